@@ -1,0 +1,53 @@
+"""The package's warnings and errors."""
+
+import inspect
+import warnings
+
+import torch
+from torch import Tensor
+
+_LIBRARIES = ("gpytorch_loo", "gpytorch", "torch", "contextlib")
+
+
+class ConvergenceWarning(UserWarning):
+    """Inference or optimisation stopped before it reached its tolerance."""
+
+
+class ReliabilityWarning(UserWarning):
+    """Some of the numbers in a result are not to be trusted."""
+
+
+class UnsupportedModelError(ValueError):
+    """The model or likelihood is of a kind that cannot be scored correctly."""
+
+
+class NumericalError(ValueError):
+    """The hyperparameters give a problem that float64 cannot hold.
+
+    Users see a ValueError. An optimiser catches it, and takes a shorter step.
+    """
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the user's own line however deep the call is."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def require(
+    valid: Tensor,
+    name: str,
+    values: Tensor,
+    rule: str,
+    remedy: str,
+    error: type[ValueError] = ValueError,
+) -> None:
+    """Raise an error that names the first entry of `values` that is not `valid`."""
+    if bool(valid.all()):
+        return
+    valid, values = torch.broadcast_tensors(valid, values.detach())
+    index = tuple((~valid).nonzero()[0].tolist())
+    where = f"{name}[{', '.join(map(str, index))}]" if index else name
+    raise error(f"{name} must be {rule}, but {where} is {values[index].item():.10g}. {remedy}")

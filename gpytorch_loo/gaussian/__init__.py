@@ -1,0 +1,1 @@
+"""A Gaussian prior times Gaussian sites: all of the package's linear algebra."""

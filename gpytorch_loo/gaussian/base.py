@@ -1,0 +1,131 @@
+"""What a covariance structure owes to the site rules and the estimators.
+
+Vectors have shape (..., n), and scalars such as `valid` have the batch shape (...).
+K is the prior covariance, m the prior mean and T the diagonal matrix of site precisions.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Marginals(NamedTuple):
+    """One mean and one variance for each point."""
+
+    mean: Tensor
+    variance: Tensor
+
+
+class Sites(NamedTuple):
+    """The factors exp(shift * f - precision * f^2 / 2). A precision may be zero or negative."""
+
+    precision: Tensor
+    shift: Tensor
+
+    def where(self, keep: Tensor, other: "Sites") -> "Sites":
+        """These sites where `keep` holds, and `other` elsewhere."""
+        return Sites(
+            torch.where(keep, self.precision, other.precision),
+            torch.where(keep, self.shift, other.shift),
+        )
+
+    @staticmethod
+    def flat(like: Tensor) -> "Sites":
+        """Sites that leave the prior as it is."""
+        return Sites(torch.zeros_like(like), torch.zeros_like(like))
+
+
+class Step(NamedTuple):
+    """A solution of (I + T K) weights = residual, with latent = K weights."""
+
+    weights: Tensor
+    latent: Tensor
+    valid: Tensor  # whether K^-1 + T is positive definite
+
+
+Solver = Callable[[Tensor, Tensor], Step]
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The part of a posterior that takes O(n) memory."""
+
+    sites: Sites
+    marginals: Marginals
+    weights: Tensor  # the mean is m + K weights
+    retained: Tensor  # 1 - precision * variance: the cavity's share of the marginal precision
+    log_det: Tensor  # of I + T K
+    fit_penalty: Tensor  # weights' K weights
+    valid: Tensor  # whether the posterior is a proper Gaussian
+
+    def cavity(self, power: Tensor | float = 1.0) -> Marginals:
+        """Each latent value's distribution with its own site, to this power, removed.
+
+        This is LA-LOO or EP-LOO, according to who chose the sites (Vehtari et al. 2016,
+        sections 3.4 and 3.5). An improper cavity has a negative variance.
+        """
+        variance = self.marginals.variance / self.cavity_share(power)
+        return Marginals(self.marginals.mean - power * variance * self.weights, variance)
+
+    def cavity_share(self, power: Tensor | float) -> Tensor:
+        """The cavity's precision over the marginal's. It is positive if the cavity is proper."""
+        return (1 - power) + power * self.retained
+
+    @property
+    def kl_divergence(self) -> Tensor:
+        """KL(posterior, prior)."""
+        trace = (self.sites.precision * self.marginals.variance).sum(-1)
+        return 0.5 * (self.log_det + self.fit_penalty - trace)
+
+
+class SitePosterior(ABC):
+    """The prior times the sites, normalised."""
+
+    summary: Summary
+
+    @abstractmethod
+    def solve(self, vector: Tensor) -> Step:
+        """Solve (I + T K) weights = vector."""
+
+    @abstractmethod
+    def reduction(self, cross: Tensor) -> tuple[Tensor, Tensor]:
+        """Factors of what the data remove from the prior covariance at m new points.
+
+        `cross` is their prior covariance with the training points, (..., n, m). The
+        posterior covariance is the prior's, minus first' first, plus second' second.
+        """
+
+    @abstractmethod
+    def evidence_surrogate(self, prior: "Prior", implicit: Tensor | None) -> Tensor:
+        """Zero, with the gradient of the log evidence with respect to the tensors of `prior`.
+
+        `prior` has the values of this posterior's prior, and carries the graph. If the
+        evidence is not stationary in the sites, `implicit` is the further gradient with
+        respect to m that comes through them.
+        """
+
+
+class Prior(ABC):
+    """A Gaussian over the n latent values. `mean` has the full batch shape."""
+
+    mean: Tensor
+
+    @property
+    @abstractmethod
+    def variance(self) -> Tensor:
+        """The diagonal of K."""
+
+    @abstractmethod
+    def condition(self, sites: Sites) -> SitePosterior:
+        """Multiply by the sites."""
+
+    @abstractmethod
+    def solver(self) -> Solver:
+        """A function of (precision, residual) for the steps of one Newton iteration.
+
+        Its steps may be inexact, by a share that falls as they shrink.
+        """

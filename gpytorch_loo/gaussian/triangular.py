@@ -1,0 +1,72 @@
+"""Triangular matrix operations that torch lacks, on (..., n, n) tensors."""
+
+import torch
+from torch import Tensor
+
+_BLOCK = 96
+
+
+def cholesky_(matrix: Tensor) -> Tensor:
+    """Overwrite a symmetric matrix with its lower Cholesky factor; return where that worked."""
+    # LAPACK is column-major: the upper factor of the transpose needs no copy.
+    info = matrix.new_empty(matrix.shape[:-2], dtype=torch.int32)
+    torch.linalg.cholesky_ex(matrix.mT, upper=True, out=(matrix.mT, info))
+    return (info == 0) & diagonal(matrix).isfinite().all(-1)
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    """A view of the diagonal."""
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    """The identity matrix, with the dtype and device of `like`."""
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def off_diagonal_squares(matrix: Tensor, dim: int) -> Tensor:
+    """Sums of squares along `dim` without the diagonal, which would swamp tiny entries."""
+    saved = diagonal(matrix).clone()
+    diagonal(matrix).zero_()
+    norms: Tensor = torch.linalg.vector_norm(matrix, dim=dim)
+    diagonal(matrix).copy_(saved)
+    return norms.square()
+
+
+def invert_lower_(lower: Tensor) -> None:
+    """Overwrite a contiguous lower triangular matrix with its inverse, in n^3 / 3 flops.
+
+    This is block forward substitution against the identity that skips the known zeros.
+    """
+    n = lower.shape[-1]
+    work = lower.view(-1, n, n)
+    for start in range(0, n, _BLOCK):
+        stop = min(start + _BLOCK, n)
+        block = work[:, start:stop, start:stop]
+        inverse = torch.linalg.solve_triangular(block, identity(stop - start, work), upper=False)
+        block.copy_(inverse)
+        work[:, start:stop, :start] = inverse @ work[:, start:stop, :start]
+        panel = work[:, stop:, start:stop].clone()
+        work[:, stop:, start:stop] = 0
+        below, finished = work[:, stop:, :stop], work[:, start:stop, :stop]
+        if len(work) == 1:  # the batched product would copy its strided output
+            below[0].addmm_(panel[0], finished[0], alpha=-1)
+        else:
+            below.sub_(panel @ finished)
+
+
+def lower_gram(lower: Tensor) -> Tensor:
+    """lower' lower, in n^3 / 3 flops."""
+    n = lower.shape[-1]
+    gram = torch.empty_like(lower)
+    for start in range(0, n, 2 * _BLOCK):
+        stop = min(start + 2 * _BLOCK, n)
+        rows = lower[..., start:, start:stop].mT @ lower[..., start:, :stop]
+        gram[..., start:stop, :stop] = rows
+        gram[..., :start, start:stop] = rows[..., :start].mT
+    return gram
+
+
+def times(matrix: Tensor, vector: Tensor) -> Tensor:
+    """A batched matrix-vector product."""
+    return (vector.unsqueeze(-2) @ matrix.mT).squeeze(-2)

@@ -1,0 +1,138 @@
+"""Binary and binomial outcomes."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from gpytorch.distributions import MultivariateNormal, base_distributions
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..errors import require
+from ..gaussian.base import Marginals, Sites
+from .base import Likelihood, marginals_of
+from .density import Density, Tilted
+from .special import Derivatives, binomial_derivatives, log_ndtr, log_ndtr_derivatives, log_sigmoid
+from .quadrature import Landmark
+from .support import binary_labels, require_counts
+
+
+@dataclass(frozen=True)
+class Probit(Density):
+    """P(y = 1) = Phi(f), with `sign` = 2 y - 1."""
+
+    sign: Tensor
+
+    def log_prob(self, f: Tensor) -> Tensor:
+        return log_ndtr(self.sign * f)
+
+    def derivatives(self, f: Tensor) -> Derivatives:
+        return log_ndtr_derivatives(self.sign * f).chain(self.sign)
+
+    @property
+    def landmark(self) -> Landmark:
+        return Landmark(torch.zeros_like(self.sign), torch.ones_like(self.sign))
+
+    def tilted(self, cavity: Marginals, power: Tensor | None = None) -> Tilted:
+        if power is not None:
+            return super().tilted(cavity, power)
+        # Rasmussen and Williams 2006, equation 3.58, solved for the site
+        spread = (1 + cavity.variance).sqrt()
+        z = self.sign * cavity.mean / spread
+        first, second, _ = log_ndtr_derivatives(z)
+        denominator = 1 + cavity.variance * (1 + second)
+        precision = -second / denominator
+        shift = precision * cavity.mean + self.sign * first * spread / denominator
+        return Tilted(log_ndtr(z), Sites(precision, shift), torch.zeros_like(z))
+
+    def log_predictive(self, latent: Marginals, power: Tensor | None = None) -> Tensor:
+        if power is not None:
+            return super().log_predictive(latent, power)
+        return self.log_prob(latent.mean / (1 + latent.variance).sqrt())
+
+    def predictive_moments(self, latent: Marginals) -> Marginals:
+        z = latent.mean / (1 + latent.variance).sqrt()
+        return Marginals(log_ndtr(z).exp(), (log_ndtr(z) + log_ndtr(-z)).exp())
+
+
+@dataclass(frozen=True)
+class Binomial(Density):
+    """Successes and failures, with success probability sigmoid(f)."""
+
+    successes: Tensor
+    failures: Tensor
+
+    def log_prob(self, f: Tensor) -> Tensor:
+        trials = self.successes + self.failures
+        choose = (trials + 1).lgamma() - (self.successes + 1).lgamma()
+        choose = choose - (self.failures + 1).lgamma()
+        return choose + self.successes * log_sigmoid(f) + self.failures * log_sigmoid(-f)
+
+    def derivatives(self, f: Tensor) -> Derivatives:
+        return binomial_derivatives(f, self.successes, self.failures)
+
+    @property
+    def landmark(self) -> Landmark:
+        successes, failures = self.successes + 0.5, self.failures + 0.5
+        return Landmark((successes / failures).log(), (1 / successes + 1 / failures).sqrt())
+
+    def predictive_moments(self, latent: Marginals) -> Marginals:
+        trials = self.successes + self.failures
+        p, q = _chance(latent, 1, 0).exp(), _chance(latent, 0, 1).exp()
+        variance = trials * p * q
+        if bool((trials > 1).any()):
+            # Var(sigmoid f) = p q - E[sigmoid(f) sigmoid(-f)], and two trials split two ways.
+            spread = (p * q - 0.5 * _chance(latent, 1, 1).exp()).clamp_min(0)
+            variance = variance + trials * (trials - 1) * spread
+        return Marginals(trials * p, variance)
+
+
+def _chance(latent: Marginals, successes: int, failures: int) -> Tensor:
+    one = latent.mean.new_ones(1)
+    return Binomial(successes * one, failures * one).log_predictive(latent)
+
+
+class LogitLikelihood(Likelihood):
+    """Binary labels with P(y = 1) = sigmoid(f). Labels are 0/1, -1/+1 or bool."""
+
+    def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Distribution:
+        """p(y | f)."""
+        self._data(function_samples, kwargs)
+        return base_distributions.Bernoulli(logits=function_samples)
+
+    def marginal(
+        self, function_dist: MultivariateNormal, *args: Any, **kwargs: Any
+    ) -> Distribution:
+        """The Bernoulli distribution of each label, with f integrated out."""
+        if not self._has_own_forward():
+            return super().marginal(function_dist, *args, **kwargs)
+        latent = marginals_of(function_dist)
+        logits = _chance(latent, 1, 0) - _chance(latent, 0, 1)
+        return self.forward(logits.to(function_dist.mean), **kwargs)
+
+    def _density(self, y: Tensor, data: dict[str, Tensor]) -> Density:
+        labels = binary_labels(y, type(self).__name__)
+        return Binomial(labels, 1 - labels)
+
+
+class BinomialLikelihood(Likelihood):
+    """The number of successes among `trials`, each with probability sigmoid(f).
+
+    Per-point data: `trials`, by default 1.
+    """
+
+    _point_data: ClassVar[dict[str, float]] = {"trials": 1.0}
+
+    def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Distribution:
+        """p(y | f)."""
+        trials = self._data(function_samples, kwargs)["trials"]
+        return base_distributions.Binomial(trials, logits=function_samples)
+
+    def _check(self, data: dict[str, Tensor]) -> None:
+        require_counts(data["trials"], "trials", type(self).__name__)
+
+    def _density(self, y: Tensor, data: dict[str, Tensor]) -> Density:
+        require_counts(y, "y", type(self).__name__)
+        remedy = "Pass each row's number of trials as likelihood_kwargs={'trials': ...}."
+        require(y <= data["trials"], "y", y, "at most its number of trials", remedy)
+        return Binomial(y, data["trials"] - y)

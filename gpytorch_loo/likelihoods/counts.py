@@ -1,0 +1,130 @@
+"""Counts with a log link and an exposure."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+
+from gpytorch.constraints import Interval
+from gpytorch.distributions import base_distributions
+from gpytorch.priors import Prior
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..gaussian.base import Marginals
+from .base import Likelihood, constrained
+from .density import Density
+from .special import Derivatives, binomial_derivatives, log_gamma_ratio, log_sigmoid
+from .quadrature import Landmark
+from .support import require_counts, require_positive
+
+
+@dataclass(frozen=True)
+class Poisson(Density):
+    """Mean exp(f + log_exposure)."""
+
+    y: Tensor
+    log_exposure: Tensor
+
+    def log_prob(self, f: Tensor) -> Tensor:
+        # Expanded about the count, so that no large terms that depend on f cancel.
+        centre = self.y.clamp_min(1)
+        distance = f + (self.log_exposure - centre.log())
+        at_centre = self.y * centre.log() - centre - (self.y + 1).lgamma()
+        return self.y * distance - centre * distance.expm1() + at_centre
+
+    def derivatives(self, f: Tensor) -> Derivatives:
+        rate = (f + self.log_exposure).exp()
+        return Derivatives(self.y - rate, -rate, -rate)
+
+    @property
+    def landmark(self) -> Landmark:
+        centre = self.y.clamp_min(0.5)
+        return Landmark(centre.log() - self.log_exposure, centre.rsqrt())
+
+    def predictive_moments(self, latent: Marginals) -> Marginals:
+        mean = (latent.mean + 0.5 * latent.variance + self.log_exposure).exp()
+        return Marginals(mean, mean + mean.square() * latent.variance.expm1())
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Density):
+    """Mean m = exp(f + log_exposure), and variance m + m^2 / dispersion."""
+
+    y: Tensor
+    log_exposure: Tensor
+    dispersion: Tensor
+
+    def _logits(self, f: Tensor) -> Tensor:
+        return f + (self.log_exposure - self.dispersion.log())
+
+    def log_prob(self, f: Tensor) -> Tensor:
+        logits = self._logits(f)
+        choose = log_gamma_ratio(self.dispersion, self.y) - (self.y + 1).lgamma()
+        return choose + self.y * log_sigmoid(logits) + self.dispersion * log_sigmoid(-logits)
+
+    def derivatives(self, f: Tensor) -> Derivatives:
+        return binomial_derivatives(self._logits(f), self.y, self.dispersion)
+
+    @property
+    def landmark(self) -> Landmark:
+        location, width = Poisson(self.y, self.log_exposure).landmark
+        return Landmark(location, (width.square() + 1 / self.dispersion).sqrt())
+
+    def predictive_moments(self, latent: Marginals) -> Marginals:
+        mean, variance = Poisson(self.y, self.log_exposure).predictive_moments(latent)
+        return Marginals(mean, variance + mean.square() * latent.variance.exp() / self.dispersion)
+
+
+class _CountLikelihood(Likelihood):
+    _point_data: ClassVar[dict[str, float]] = {"exposure": 1.0}
+
+    def _check(self, data: dict[str, Tensor]) -> None:
+        remedy = "Pass the exposure itself, not its logarithm, and drop rows that have none."
+        require_positive(data["exposure"], "exposure", type(self).__name__, remedy)
+
+    def _log_mean(self, f: Tensor, keywords: dict[str, Any]) -> Tensor:
+        return f + self._data(f, keywords)["exposure"].log()
+
+
+class PoissonLikelihood(_CountLikelihood):
+    """Counts with mean `exposure` * exp(f). GPyTorch's class of this name uses softplus.
+
+    Per-point data: `exposure`, by default 1.
+    """
+
+    def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Distribution:
+        """p(y | f)."""
+        return base_distributions.Poisson(self._log_mean(function_samples, kwargs).exp())
+
+    def _density(self, y: Tensor, data: dict[str, Tensor]) -> Density:
+        require_counts(y, "y", type(self).__name__)
+        return Poisson(y, data["exposure"].log())
+
+
+class NegativeBinomialLikelihood(_CountLikelihood):
+    """Counts with mean m = `exposure` * exp(f), and variance m + m^2 / `dispersion`.
+
+    Per-point data: `exposure`, by default 1.
+    """
+
+    dispersion = constrained("dispersion")
+
+    def __init__(
+        self,
+        *,
+        batch_shape: Iterable[int] = (),
+        dispersion_prior: Prior | None = None,
+        dispersion_constraint: Interval | None = None,
+    ) -> None:
+        super().__init__()
+        self._add_positive("dispersion", batch_shape, dispersion_prior, dispersion_constraint)
+
+    def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Distribution:
+        """p(y | f)."""
+        logits = self._log_mean(function_samples, kwargs) - self.dispersion.log()
+        return base_distributions.NegativeBinomial(self.dispersion, logits=logits)
+
+    def _density(self, y: Tensor, data: dict[str, Tensor]) -> Density:
+        require_counts(y, "y", type(self).__name__)
+        return NegativeBinomial(y, data["exposure"].log(), self.dispersion.to(y))

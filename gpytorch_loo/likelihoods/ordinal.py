@@ -1,0 +1,153 @@
+"""Ordered classes, by the cumulative probit model."""
+
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.distributions import MultivariateNormal, base_distributions
+from gpytorch.priors import Prior
+from gpytorch.utils.transforms import inv_softplus
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..errors import require
+from ..gaussian.base import Marginals
+from .base import Likelihood
+from .density import Density
+from .quadrature import Landmark
+from .special import Derivatives, log_ndtr, log_ndtr_derivatives
+
+
+class Ordinal(Density):
+    """P(y <= k) = Phi(cutpoints[k] - f). `cutpoints` has shape (..., classes - 1)."""
+
+    def __init__(self, y: Tensor, cutpoints: Tensor) -> None:
+        self._cutpoints = cutpoints
+        self._last = y == cutpoints.shape[-1]
+        self._inner = (y > 0) & ~self._last
+        batch_shape = torch.broadcast_shapes(y.shape[:-1], cutpoints.shape[:-1])
+        index = y.long().expand(*batch_shape, -1)
+        # The outer classes have one edge. Padding gives them a finite second, which is ignored.
+        padded = torch.cat([cutpoints[..., :1] - 1, cutpoints, cutpoints[..., -1:] + 1], -1)
+        padded = padded.expand(*batch_shape, -1)
+        self._lower, self._upper = padded.gather(-1, index), padded.gather(-1, index + 1)
+
+    def _edges(self, f: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Write the probability as Phi(near) - Phi(far), in the tail where it does not cancel."""
+        below = torch.where(self._inner, f < 0.5 * (self._lower + self._upper), self._last)
+        near = torch.where(below, f - self._lower, self._upper - f)
+        return near, near - (self._upper - self._lower), 2 * below.to(f) - 1
+
+    def log_prob(self, f: Tensor) -> Tensor:
+        near, far, _ = self._edges(f)
+        log_near = log_ndtr(near)
+        gap = torch.where(self._inner, log_ndtr(far) - log_near, -1)
+        return log_near + self._inner * gap.expm1().neg().log()
+
+    def derivatives(self, f: Tensor) -> Derivatives:
+        near, far, sign = self._edges(f)
+        at_near = log_ndtr_derivatives(near)
+        gap = torch.where(self._inner, log_ndtr(far) - log_ndtr(near), -1)
+        first, second, third = (b - a for a, b in zip(at_near, log_ndtr_derivatives(far), strict=True))
+        # Minus the first three derivatives of log(1 - exp(gap)) in the gap
+        odds = self._inner * gap.exp() / -gap.expm1()
+        odds_first = odds * (1 + odds)
+        odds_second = odds_first * (1 + 2 * odds)
+        return Derivatives(
+            at_near.first - odds * first,
+            at_near.second - odds * second - odds_first * first**2,
+            at_near.third - odds * third - 3 * odds_first * first * second - odds_second * first**3,
+        ).chain(sign)
+
+    @property
+    def landmark(self) -> Landmark:
+        half = 0.5 * (self._upper - self._lower)
+        return Landmark(self._lower + half, (1 + half.square() / 3).sqrt())
+
+    def predictive_moments(self, latent: Marginals) -> Marginals:
+        probabilities = _class_log_probs(latent, self._cutpoints).exp()
+        classes = torch.arange(probabilities.shape[-1], device=probabilities.device)
+        mean = (probabilities * classes).sum(-1)
+        return Marginals(mean, (probabilities * (classes - mean[..., None]).square()).sum(-1))
+
+
+def _class_log_probs(latent: Marginals, cutpoints: Tensor) -> Tensor:
+    """log P(y = k) with f integrated out: (..., n, classes)."""
+    spread = (1 + latent.variance).sqrt().unsqueeze(-1)
+    classes = torch.arange(cutpoints.shape[-1] + 1, device=cutpoints.device)
+    return Ordinal(classes, cutpoints.unsqueeze(-2) / spread).log_prob(latent.mean[..., None] / spread)
+
+
+class OrdinalLikelihood(Likelihood):
+    """Ordered classes 0, ..., `num_classes` - 1, with P(y <= k) = Phi(`cutpoints`[k] - f).
+
+    The cutpoints are learned and stay in order. They start one apart, centred on zero, or
+    spread over the range that `cutpoints_constraint` allows.
+    """
+
+    def __init__(
+        self,
+        num_classes: int,
+        *,
+        batch_shape: Iterable[int] = (),
+        cutpoints_prior: Prior | None = None,
+        cutpoints_constraint: Interval | None = None,
+    ) -> None:
+        if not (isinstance(num_classes, numbers.Integral) and num_classes >= 2):
+            raise ValueError(f"num_classes must be an integer, 2 or more, but is {num_classes!r}.")
+        super().__init__()
+        self.num_classes = int(num_classes)
+        raw = _encode(torch.arange(num_classes - 1) - (num_classes - 2) / 2)
+        raw = raw.repeat(*batch_shape, 1)
+        self._add_parameter("cutpoints", raw, cutpoints_prior, cutpoints_constraint)
+
+    @property
+    def cutpoints(self) -> Tensor:
+        """The increasing boundaries between the classes: (..., `num_classes` - 1)."""
+        raw = self.raw_cutpoints
+        steps = torch.cat([raw[..., :1], torch.nn.functional.softplus(raw[..., 1:])], -1)
+        constraint = self.constraint_for_parameter_name("raw_cutpoints")
+        return steps.cumsum(-1) if constraint is None else constraint.transform(steps.cumsum(-1))
+
+    @cutpoints.setter
+    def cutpoints(self, value: Any) -> None:
+        free = torch.atleast_1d(self._unconstrained("cutpoints", value))
+        if free.shape[-1] != self.num_classes - 1 or not bool((free.diff() > 0).all()):
+            raise ValueError(
+                f"cutpoints must be {self.num_classes - 1} increasing values for "
+                f"{self.num_classes} classes, but are {value}. Sort them and remove ties."
+            )
+        self.initialize(raw_cutpoints=_encode(free))
+
+    def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Distribution:
+        """p(y | f)."""
+        return self._classes(function_samples, torch.zeros_like(function_samples), kwargs)
+
+    def marginal(
+        self, function_dist: MultivariateNormal, *args: Any, **kwargs: Any
+    ) -> Distribution:
+        """The categorical distribution of each label, with f integrated out."""
+        if not self._has_own_forward():
+            return super().marginal(function_dist, *args, **kwargs)
+        return self._classes(function_dist.mean, function_dist.variance, kwargs)
+
+    def _classes(self, mean: Tensor, variance: Tensor, keywords: dict[str, Any]) -> Distribution:
+        self._data(mean, keywords)
+        logits = _class_log_probs(Marginals(mean, variance), self.cutpoints.to(mean))
+        return base_distributions.Categorical(logits=logits)
+
+    def _density(self, y: Tensor, data: dict[str, Tensor]) -> Density:
+        require(
+            (y >= 0) & (y < self.num_classes) & (y == y.round()),
+            "y",
+            y,
+            f"a class from 0 to {self.num_classes - 1} for {type(self).__name__}",
+            "Number the classes from 0 in their order, or change num_classes.",
+        )
+        return Ordinal(y, self.cutpoints.to(y))
+
+
+def _encode(increasing: Tensor) -> Tensor:
+    return torch.cat([increasing[..., :1], inv_softplus(increasing.diff())], -1)

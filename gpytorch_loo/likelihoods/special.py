@@ -1,0 +1,65 @@
+"""Special functions and their derivatives, accurate far into both tails."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+LOG_2PI = math.log(2 * math.pi)
+_FAR_TAIL = 25.0
+_STIRLING = 1e4
+
+
+class Derivatives(NamedTuple):
+    """The first three derivatives of a log density."""
+
+    first: Tensor
+    second: Tensor
+    third: Tensor
+
+    def chain(self, slope: Tensor) -> "Derivatives":
+        """Turn derivatives in z into derivatives in f, where dz / df is `slope`."""
+        return Derivatives(self.first * slope, self.second * slope**2, self.third * slope**3)
+
+
+def log_sigmoid(z: Tensor) -> Tensor:
+    """The log of the logistic distribution function."""
+    return torch.nn.functional.logsigmoid(z)
+
+
+def binomial_derivatives(z: Tensor, successes: Tensor, failures: Tensor | float) -> Derivatives:
+    """Derivatives of successes * log sigmoid(z) + failures * log sigmoid(-z)."""
+    p, q = torch.sigmoid(z), torch.sigmoid(-z)
+    second = -(successes + failures) * p * q
+    return Derivatives(successes * q - failures * p, second, second * (q - p))
+
+
+def log_ndtr(z: Tensor) -> Tensor:
+    """The log of the standard normal distribution function."""
+    value: Tensor = torch.special.log_ndtr(z)
+    return value
+
+
+def log_ndtr_derivatives(z: Tensor) -> Derivatives:
+    """Derivatives of `log_ndtr`."""
+    left, right = z.clamp_max(0), z.clamp_min(0)
+    hazard = torch.where(
+        z < 0,
+        math.sqrt(2 / math.pi) / torch.special.erfcx(-left / math.sqrt(2)),
+        (-0.5 * (right.square() + LOG_2PI)).exp() / torch.special.ndtr(right),
+    )
+    # z + hazard cancels in the left tail, where Laplace's continued fraction is exact.
+    depth = fraction = (-z).clamp_min(_FAR_TAIL)
+    for term in range(7, 1, -1):
+        fraction = depth + term / fraction
+    excess = torch.where(z < -_FAR_TAIL, 1 / fraction, z + hazard)
+    return Derivatives(hazard, -hazard * excess, hazard * (excess * (excess + hazard) - 1))
+
+
+def log_gamma_ratio(base: Tensor, step: Tensor | float) -> Tensor:
+    """lgamma(base + step) - lgamma(base), also when a fit sends `base` towards infinity."""
+    large = base.clamp_min(_STIRLING)
+    stirling = (large - 0.5) * (step / large).log1p() + step * ((large + step).log() - 1)
+    stirling = stirling - step / (12 * large * (large + step))
+    return torch.where(base > _STIRLING, stirling, (base + step).lgamma() - base.lgamma())

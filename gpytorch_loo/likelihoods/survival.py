@@ -1,0 +1,249 @@
+"""Right-censored survival times, as accelerated failure time models: log y = f + scale * e."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.priors import Prior
+from pyro.distributions import TorchDistribution
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from ..errors import require
+from ..gaussian.base import Marginals
+from .base import Likelihood, constrained
+from .density import Density
+from .quadrature import Landmark
+from .special import (
+    LOG_2PI,
+    Derivatives,
+    binomial_derivatives,
+    log_ndtr,
+    log_ndtr_derivatives,
+    log_sigmoid,
+)
+from .support import require_positive
+
+
+class _Noise(ABC):
+    """The standard distribution of e. `event` is one for a density, and zero for survival."""
+
+    @abstractmethod
+    def log_prob(self, e: Tensor, event: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def derivatives(self, e: Tensor, event: Tensor) -> Derivatives: ...
+
+    @abstractmethod
+    def quantile(self, p: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def log_moment(self, t: Tensor) -> Tensor:
+        """log E exp(t e), which may be infinite."""
+
+    def moments(self, latent: Marginals, scale: Tensor) -> Marginals:
+        """The mean and variance of y."""
+        first, second = self.log_moment(scale), self.log_moment(2 * scale)
+        mean = (latent.mean + 0.5 * latent.variance + first).exp()
+        variance = mean.square() * (latent.variance + second - 2 * first).expm1()
+        return Marginals(mean, torch.where(second.isinf(), math.inf, variance))
+
+
+class _Logistic(_Noise):
+    def log_prob(self, e: Tensor, event: Tensor) -> Tensor:
+        return event * e + (1 + event) * log_sigmoid(-e)
+
+    def derivatives(self, e: Tensor, event: Tensor) -> Derivatives:
+        return binomial_derivatives(e, event, 1.0)
+
+    def quantile(self, p: Tensor) -> Tensor:
+        return p.logit()
+
+    def log_moment(self, t: Tensor) -> Tensor:
+        return torch.where(t < 1, -t.clamp_max(1).sinc().log(), math.inf)
+
+
+class _Normal(_Noise):
+    def log_prob(self, e: Tensor, event: Tensor) -> Tensor:
+        return torch.where(event > 0, -0.5 * (e.square() + LOG_2PI), log_ndtr(-e))
+
+    def derivatives(self, e: Tensor, event: Tensor) -> Derivatives:
+        first, second, third = log_ndtr_derivatives(-e)
+        seen = event > 0
+        return Derivatives(
+            -torch.where(seen, e, first), torch.where(seen, -1, second), torch.where(seen, 0, -third)
+        )
+
+    def quantile(self, p: Tensor) -> Tensor:
+        quantile: Tensor = torch.special.ndtri(p)
+        return quantile
+
+    def log_moment(self, t: Tensor) -> Tensor:
+        return 0.5 * t.square()
+
+
+class _ExtremeValue(_Noise):
+    def log_prob(self, e: Tensor, event: Tensor) -> Tensor:
+        return event * e - e.exp()
+
+    def derivatives(self, e: Tensor, event: Tensor) -> Derivatives:
+        hazard = e.exp()
+        return Derivatives(event - hazard, -hazard, -hazard)
+
+    def quantile(self, p: Tensor) -> Tensor:
+        return (-p).log1p().neg().log()
+
+    def log_moment(self, t: Tensor) -> Tensor:
+        return (1 + t).lgamma()
+
+
+@dataclass(frozen=True)
+class Survival(Density):
+    """The density of y at an event, and its survival probability where it is censored."""
+
+    noise: _Noise
+    log_time: Tensor
+    event: Tensor
+    scale: Tensor
+
+    def log_prob(self, f: Tensor) -> Tensor:
+        jacobian = self.event * (self.log_time + self.scale.log())
+        return self.noise.log_prob((self.log_time - f) / self.scale, self.event) - jacobian
+
+    def derivatives(self, f: Tensor) -> Derivatives:
+        e = (self.log_time - f) / self.scale
+        return self.noise.derivatives(e, self.event).chain(-1 / self.scale)
+
+    @property
+    def landmark(self) -> Landmark:
+        return Landmark(self.log_time, self.scale)
+
+    def predictive_moments(self, latent: Marginals) -> Marginals:
+        return self.noise.moments(latent, self.scale)
+
+
+class _SurvivalTime(TorchDistribution):
+    """y given f. Censoring changes `log_prob` alone: draws and moments are of the event time."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    support = constraints.positive
+    has_rsample = True
+
+    def __init__(self, noise: _Noise, loc: Tensor, scale: Tensor, event: Tensor) -> None:
+        self._noise = noise
+        self.loc, self.scale, self._event = torch.broadcast_tensors(loc, scale, event)
+        super().__init__(self.loc.shape)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        if self._validate_args:
+            self._validate_sample(value)
+        return Survival(self._noise, value.log(), self._event, self.scale).log_prob(self.loc)
+
+    def cdf(self, value: Tensor) -> Tensor:
+        never = torch.zeros_like(self._event)
+        return -Survival(self._noise, value.log(), never, self.scale).log_prob(self.loc).expm1()
+
+    def icdf(self, value: Tensor) -> Tensor:
+        return (self.loc + self.scale * self._noise.quantile(value)).exp()
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        uniform = self.loc.new_empty(self._extended_shape(sample_shape)).uniform_()
+        return self.icdf(uniform.clamp_min(torch.finfo(uniform.dtype).tiny))
+
+    @property
+    def mean(self) -> Tensor:
+        return self._moments().mean
+
+    @property
+    def variance(self) -> Tensor:
+        return self._moments().variance
+
+    def _moments(self) -> Marginals:
+        return self._noise.moments(Marginals(self.loc, torch.zeros_like(self.loc)), self.scale)
+
+
+class _SurvivalLikelihood(Likelihood):
+    _point_data: ClassVar[dict[str, float]] = {"censored": 0.0}
+    _noise: ClassVar[_Noise]
+
+    @abstractmethod
+    def _scale(self, like: Tensor) -> Tensor: ...
+
+    def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Distribution:
+        """p(y | f)."""
+        event = 1 - self._data(function_samples, kwargs)["censored"]
+        return _SurvivalTime(self._noise, function_samples, self._scale(function_samples), event)
+
+    def _check(self, data: dict[str, Tensor]) -> None:
+        censored = data["censored"]
+        remedy = "Pass True where the time is right-censored, for example `event == 0`."
+        require((censored == 0) | (censored == 1), "censored", censored, "bool or 0/1", remedy)
+
+    def _density(self, y: Tensor, data: dict[str, Tensor]) -> Density:
+        remedy = "Pass the times themselves, not their logarithms, and drop or shift times of zero."
+        require_positive(y, "y", type(self).__name__, remedy)
+        return Survival(self._noise, y.log(), 1 - data["censored"], self._scale(y))
+
+
+class _ShapeLikelihood(_SurvivalLikelihood):
+    shape = constrained("shape")
+
+    def __init__(
+        self,
+        *,
+        batch_shape: Iterable[int] = (),
+        shape_prior: Prior | None = None,
+        shape_constraint: Interval | None = None,
+    ) -> None:
+        super().__init__()
+        self._add_positive("shape", batch_shape, shape_prior, shape_constraint)
+
+    def _scale(self, like: Tensor) -> Tensor:
+        shape: Tensor = self.shape.to(like)
+        return shape.reciprocal()
+
+
+class LogLogisticLikelihood(_ShapeLikelihood):
+    """Survival times with log y = f + logistic / `shape`.
+
+    Per-point data: `censored`, true where the time is right-censored.
+    """
+
+    _noise = _Logistic()
+
+
+class WeibullLikelihood(_ShapeLikelihood):
+    """Survival times with P(Y > y) = exp(-(y / exp(f))^`shape`).
+
+    Per-point data: `censored`, true where the time is right-censored.
+    """
+
+    _noise = _ExtremeValue()
+
+
+class LogNormalLikelihood(_SurvivalLikelihood):
+    """Survival times with log y = f + a normal of variance `noise`.
+
+    Per-point data: `censored`, true where the time is right-censored.
+    """
+
+    _noise = _Normal()
+    noise = constrained("noise")
+
+    def __init__(
+        self,
+        *,
+        batch_shape: Iterable[int] = (),
+        noise_prior: Prior | None = None,
+        noise_constraint: Interval | None = None,
+    ) -> None:
+        super().__init__()
+        self._add_positive("noise", batch_shape, noise_prior, noise_constraint)
+
+    def _scale(self, like: Tensor) -> Tensor:
+        noise: Tensor = self.noise.to(like)
+        return noise.sqrt()
