@@ -1,0 +1,37 @@
+"""Laplace, expectation propagation and leave-one-out cross-validation for GPyTorch."""
+
+from . import likelihoods
+from .api import infer, loo
+from .errors import ConvergenceWarning, ReliabilityWarning, UnsupportedModelError
+from .inference.ep import EP
+from .inference.laplace import Laplace
+from .memory import memory_limit
+from .posterior import Posterior
+from .results.result import LOOResult
+from .training.fitting import fit
+from .training.objectives import EPMarginalLogLikelihood, LaplaceMarginalLogLikelihood
+from .training.strategies import EPStrategy, LaplaceStrategy
+
+__all__ = [
+    "EP",
+    "ConvergenceWarning",
+    "EPMarginalLogLikelihood",
+    "EPStrategy",
+    "LOOResult",
+    "Laplace",
+    "LaplaceMarginalLogLikelihood",
+    "LaplaceStrategy",
+    "Posterior",
+    "ReliabilityWarning",
+    "UnsupportedModelError",
+    "fit",
+    "infer",
+    "likelihoods",
+    "loo",
+    "memory_limit",
+]
+
+# Pickles name a class by its module. The public one stays when files move.
+for _name in __all__:
+    if isinstance(globals()[_name], type):
+        globals()[_name].__module__ = __name__

@@ -28,12 +28,12 @@ class NumericalError(ValueError):
     """
 
 
-def warn(message: str, category: type[Warning]) -> None:
+def warn(warning: Warning) -> None:
     """Warn, pointing at the user's own line however deep the call is."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(warning, stacklevel=level)
 
 
 def require(
@@ -51,3 +51,10 @@ def require(
     index = tuple((~valid).nonzero()[0].tolist())
     where = f"{name}[{', '.join(map(str, index))}]" if index else name
     raise error(f"{name} must be {rule}, but {where} is {values[index].item():.10g}. {remedy}")
+
+
+def require_choice(name: str, value: object, choices: tuple[str | None, ...], *more: str) -> None:
+    """Raise an error that lists the choices, and `more`, unless `value` is one of them."""
+    if not (isinstance(value, str | None) and value in choices):
+        listed = ", ".join([*map(repr, choices), *more])
+        raise ValueError(f"{name} must be one of {listed}, but is {value!r}.")

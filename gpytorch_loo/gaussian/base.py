@@ -19,6 +19,12 @@ class Marginals(NamedTuple):
     mean: Tensor
     variance: Tensor
 
+    def where(self, keep: Tensor, other: "Marginals") -> "Marginals":
+        """These marginals where `keep` holds, and `other` elsewhere."""
+        return Marginals(
+            self.mean.where(keep, other.mean), self.variance.where(keep, other.variance)
+        )
+
 
 class Sites(NamedTuple):
     """The factors exp(shift * f - precision * f^2 / 2). A precision may be zero or negative."""

@@ -90,7 +90,13 @@ class DensePosterior(SitePosterior):
         weights, factor = self.summary.weights, self._factor
         implicit = torch.zeros_like(weights) if implicit is None else implicit
         surrogate: Tensor = _EvidenceGradient.apply(
-            dense.mean, covariance, weights, implicit, self._inverse, factor.roots, factor.correction
+            dense.mean,
+            covariance,
+            weights,
+            implicit,
+            self._inverse,
+            factor.roots,
+            factor.correction,
         )
         return surrogate
 

@@ -1,7 +1,8 @@
 """Any one-dimensional likelihood, from its `forward` alone, by autograd and quadrature."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 
 import torch
@@ -15,12 +16,24 @@ from .search import find_landmark
 from .special import Derivatives
 
 
+@contextmanager
+def unvalidated() -> Iterator[None]:
+    """Switch off torch's checks: far quadrature nodes overflow, and carry no mass."""
+    before = Distribution._validate_args
+    Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(before)
+
+
 class Generic(Density):
     """`conditional(f)` is the distribution of y. `y` has the full shape (..., n)."""
 
     def __init__(self, y: Tensor, conditional: Callable[[Tensor], Distribution]) -> None:
         self._y, self._conditional = y, conditional
 
+    @unvalidated()
     def log_prob(self, f: Tensor) -> Tensor:
         return self._conditional(f).log_prob(self._y)
 
@@ -100,6 +113,7 @@ class Generic(Density):
             torch.where(has_mean, total, mean), torch.where(has_variance, spread, variance)
         )
 
+    @unvalidated()
     def _moments(self, f: Tensor) -> Marginals:
         distribution = self._conditional(f)
 

@@ -50,7 +50,9 @@ class Ordinal(Density):
         near, far, sign = self._edges(f)
         at_near = log_ndtr_derivatives(near)
         gap = torch.where(self._inner, log_ndtr(far) - log_ndtr(near), -1)
-        first, second, third = (b - a for a, b in zip(at_near, log_ndtr_derivatives(far), strict=True))
+        first, second, third = (
+            b - a for a, b in zip(at_near, log_ndtr_derivatives(far), strict=True)
+        )
         # Minus the first three derivatives of log(1 - exp(gap)) in the gap
         odds = self._inner * gap.exp() / -gap.expm1()
         odds_first = odds * (1 + odds)
@@ -77,7 +79,9 @@ def _class_log_probs(latent: Marginals, cutpoints: Tensor) -> Tensor:
     """log P(y = k) with f integrated out: (..., n, classes)."""
     spread = (1 + latent.variance).sqrt().unsqueeze(-1)
     classes = torch.arange(cutpoints.shape[-1] + 1, device=cutpoints.device)
-    return Ordinal(classes, cutpoints.unsqueeze(-2) / spread).log_prob(latent.mean[..., None] / spread)
+    return Ordinal(classes, cutpoints.unsqueeze(-2) / spread).log_prob(
+        latent.mean[..., None] / spread
+    )
 
 
 class OrdinalLikelihood(Likelihood):

@@ -75,7 +75,9 @@ class _Normal(_Noise):
         first, second, third = log_ndtr_derivatives(-e)
         seen = event > 0
         return Derivatives(
-            -torch.where(seen, e, first), torch.where(seen, -1, second), torch.where(seen, 0, -third)
+            -torch.where(seen, e, first),
+            torch.where(seen, -1, second),
+            torch.where(seen, 0, -third),
         )
 
     def quantile(self, p: Tensor) -> Tensor:

@@ -1,0 +1,130 @@
+"""Float64 copies of a tree of modules, which leave the user's own as they are.
+
+`copy.deepcopy` will not do: it is slow, fails on a model that has cached a prediction, and
+cuts the graph that training needs.
+"""
+
+import copy
+import itertools
+from collections import OrderedDict
+from collections.abc import Callable
+from types import MethodType
+from typing import Any, TypeVar
+
+import gpytorch
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+T = TypeVar("T")
+
+
+class _Copier:
+    """Copies modules, tensors and plain containers. Anything else is shared."""
+
+    def __init__(self, convert: Callable[[Tensor], Tensor]) -> None:
+        self._convert = convert
+        self._copies: dict[int, Any] = {}
+        self.pairs: list[tuple[nn.Module, nn.Module, dict[str, Any]]] = []
+
+    def __call__(self, value: Any) -> Any:
+        kind = type(value)
+        if kind is dict or kind is OrderedDict:
+            return kind({key: self(item) for key, item in value.items()}) if value else kind()
+        if kind is list or kind is tuple or kind is set:
+            return kind(map(self, value))
+        if kind is MethodType and isinstance(value.__self__, nn.Module):
+            return MethodType(value.__func__, self(value.__self__))
+        if kind is np.ndarray:
+            return value.copy()
+        if not isinstance(value, Tensor | nn.Module):
+            return value
+        if id(value) not in self._copies:
+            self._copies[id(value)] = (
+                self._convert(value) if isinstance(value, Tensor) else self._module(value)
+            )
+        return self._copies[id(value)]
+
+    def _module(self, module: nn.Module) -> Any:
+        if "_orig_mod" in module._modules:  # torch.compile's wrapper is tied to the original
+            return self(module._modules["_orig_mod"])
+        if isinstance(module, torch.jit.ScriptModule):  # its tensors live outside Python
+            if torch.is_grad_enabled() and dtype_of(module) != torch.float64:
+                raise ValueError("A TorchScript module trains in float64 only: call `.double()`.")
+            return module if torch.is_grad_enabled() else copy.deepcopy(module).double()
+        twin = self._copies[id(module)] = object.__new__(type(module))
+        vars(twin).update(self(vars(module)))
+        if isinstance(twin, gpytorch.Module):
+            vars(twin).pop("_memoize_cache", None)
+            twin._clear_cache()
+        self.pairs.append((module, twin, dict(vars(twin))))
+        return twin
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def snapshot(modules: T) -> T:
+    """Detached float64 copies in eval mode, of a module or a tuple of them."""
+
+    def convert(tensor: Tensor) -> Tensor:
+        values = _widen(tensor.detach()).clone()
+        is_parameter = isinstance(tensor, nn.Parameter)
+        return nn.Parameter(values, requires_grad=False) if is_parameter else values
+
+    copier = _Copier(convert)
+    copies: T = copier(modules)
+    for _, twin, _ in copier.pairs:
+        twin.training = False
+    return copies
+
+
+class Float64View:
+    """Float64 twins of a model and likelihood, through which gradients reach the originals."""
+
+    def __init__(self, model: nn.Module, likelihood: nn.Module) -> None:
+        self._copier, self._dtype = _Copier(_widen), dtype_of(model, likelihood)
+        narrow = any(_widen(tensor) is not tensor for tensor in _tensors(model, likelihood))
+        twins = self._copier((model, likelihood)) if narrow else (model, likelihood)
+        self.model, self.likelihood = twins
+
+    @torch.no_grad()
+    def write_back(self) -> None:
+        """Give the originals what `forward` left behind, such as batch norm's statistics."""
+        for module, twin, before in self._copier.pairs:
+            for name, values in twin._buffers.items():
+                own = module._buffers.get(name)
+                if own is None or values is None or own.shape != values.shape:
+                    module._buffers[name] = self._narrow(values)
+                elif own is not values:
+                    own.data.copy_(values)
+            if isinstance(module, gpytorch.Module):
+                module._added_loss_terms.update(vars(twin)["_added_loss_terms"])
+            for name, value in vars(twin).items():
+                if name not in before or before[name] is not value:
+                    with torch.enable_grad():
+                        vars(module)[name] = self._narrow(value)
+
+    def _narrow(self, value: Any) -> Any:
+        is_float = isinstance(value, Tensor) and value.is_floating_point()
+        return value.to(self._dtype) if is_float else value
+
+
+def dtype_of(*modules: nn.Module, default: torch.dtype = torch.float64) -> torch.dtype:
+    """The dtype of the first floating-point parameter or buffer."""
+    return next((t.dtype for t in _tensors(*modules) if t.is_floating_point()), default)
+
+
+def device_of(*modules: nn.Module) -> torch.device | None:
+    """The device of the first parameter or buffer, if there is one."""
+    return next((tensor.device for tensor in _tensors(*modules)), None)
+
+
+def _tensors(*modules: nn.Module) -> "itertools.chain[Tensor]":
+    # A strategy's likelihood comes first among a model's children, but the prior decides.
+    children = [c for m in modules for name, c in m.named_children() if "strategy" not in name]
+    parameters = (module.parameters() for module in (*children, *modules))
+    return itertools.chain(*parameters, *(module.buffers() for module in modules))
+
+
+def _widen(tensor: Tensor) -> Tensor:
+    return tensor.double() if tensor.is_floating_point() else tensor

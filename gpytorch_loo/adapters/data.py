@@ -1,0 +1,137 @@
+"""Training data in any of its ordinary forms, as checked tensors that nobody else holds."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ..errors import require
+
+
+class TrainingData(NamedTuple):
+    """Floating-point tensors are float64. Integer inputs and keywords stay integers."""
+
+    inputs: tuple[Tensor, ...]  # the arguments of `forward`, each (..., n, d)
+    targets: Tensor  # (..., n)
+    keywords: dict[str, Tensor]  # of the likelihood, each (..., n) or a scalar
+
+    def to(self, device: torch.device | None) -> "TrainingData":
+        """The same data on this device."""
+        return self.map(lambda values: values.to(device))
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "TrainingData":
+        """Apply a function to every tensor."""
+        keywords = {name: function(values) for name, values in self.keywords.items()}
+        return TrainingData(tuple(map(function, self.inputs)), function(self.targets), keywords)
+
+
+@torch.inference_mode(False)
+def training_data(inputs: tuple[Any, ...], y: Any, keywords: Any) -> TrainingData:
+    """Convert, copy and check. `inputs` holds one array for each argument of `forward`."""
+    tensors = as_inputs(inputs)
+    n = tensors[0].shape[-2]
+    if n == 0:
+        raise ValueError("x has no rows. Pass at least one observation.")
+    if not isinstance(keywords, Mapping | pd.DataFrame | None):
+        raise ValueError(
+            f"likelihood_kwargs must be a dict, such as {{'censored': c}}, but is a "
+            f"{type(keywords).__name__}."
+        )
+    extras = {} if keywords is None else dict(keywords.items())
+    data = TrainingData(
+        tensors,
+        per_point(y, "y", n).double(),
+        {name: per_point(value, name, n, scalar=True) for name, value in extras.items()},
+    )
+    return data.map(lambda values: values.detach().to(tensors[0].device, copy=True).contiguous())
+
+
+def as_inputs(inputs: tuple[Any, ...]) -> tuple[Tensor, ...]:
+    """Each input as (..., rows, columns). Gradients pass through."""
+    tensors = []
+    for position, value in enumerate(inputs):
+        name = "x" if len(inputs) == 1 else f"x[{position}]"
+        tensor = torch.atleast_1d(_as_tensor(value, name))
+        tensors.append(tensor.unsqueeze(-1) if tensor.dim() == 1 else tensor)
+        _require_length(name, tensors[-1].shape, -2, tensors[0].shape[-2])
+    return tuple(tensors)
+
+
+def per_point(value: Any, name: str, n: int, *, scalar: bool = False) -> Tensor:
+    """One value for each of n points, from a vector or a column; or, if allowed, one for all."""
+    tensor = _as_tensor(value, name)
+    if scalar and tensor.dim() == 0:
+        return tensor
+    tensor = torch.atleast_1d(tensor)
+    if tensor.dim() > 1 and tensor.shape[-1] == 1 and (n > 1 or tensor.shape[-2] == 1):
+        tensor = tensor.squeeze(-1)
+    if tensor.dim() > 1 and tensor.shape[-1] != n == tensor.shape[-2]:
+        raise ValueError(
+            f"{name} must have one value for each row of x, but has shape {tuple(tensor.shape)}. "
+            "Pass a single column; a batch of them goes on the leading axes."
+        )
+    _require_length(name, tensor.shape, -1, n)
+    return tensor
+
+
+def same_values(first: Tensor, second: Tensor) -> bool:
+    """Equality that a conversion to float32 and back does not upset."""
+    return first.shape == second.shape and torch.equal(first.float(), second.to(first).float())
+
+
+def _require_length(name: str, shape: torch.Size, axis: int, n: int) -> None:
+    if shape[axis] != n:
+        raise ValueError(
+            f"{name} has length {shape[axis]} but x has {n} rows, so row {min(n, shape[axis])} "
+            "has no partner. Pass one entry for each row, and drop the same rows from both."
+        )
+
+
+def _as_tensor(value: Any, name: str) -> Tensor:
+    if isinstance(value, list | tuple) and value and all(map(torch.is_tensor, value)):
+        if len({part.shape for part in value}) == 1:
+            value = torch.stack(list(value))
+    tensor = value if isinstance(value, Tensor) else torch.from_numpy(_as_array(value, name))
+    if tensor.is_complex():
+        raise ValueError(f"{name} must be real, but is complex. Pass its real part or modulus.")
+    if tensor.layout != torch.strided:
+        tensor = tensor.to_dense()
+    if not tensor.is_floating_point():
+        return tensor if tensor.dtype == torch.bool else tensor.long()
+    require(tensor.isfinite(), name, tensor, "finite", "Drop that row, or fill in its value.")
+    return tensor.double()
+
+
+def _as_array(value: Any, name: str) -> np.ndarray[Any, Any]:
+    """A new contiguous array of numbers, with NaN for every kind of missing value."""
+    if hasattr(value, "toarray"):  # SciPy's sparse matrices
+        value = value.toarray()
+    if np.ma.is_masked(value):
+        value = np.where(value.mask, None, value.data)
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise ValueError(
+            f"{name} must be an array of numbers whose rows all have one length ({error})."
+        ) from error
+    kind = array.dtype.kind
+    if kind in "biufc":
+        dtype = {"b": np.bool_, "f": np.float64, "c": np.complex128}.get(kind, np.int64)
+        return np.array(array, dtype=dtype, order="C")
+    numbers = np.empty(array.shape)
+    for index, entry in np.ndenumerate(array):
+        try:
+            if isinstance(entry, str | bytes) or kind in "mM":
+                raise TypeError
+            numbers[index] = np.nan if entry is None or entry is pd.NA else float(entry)
+        except (TypeError, ValueError):
+            where = f"{name}[{', '.join(map(str, index))}]" if index else name
+            raise ValueError(
+                f"{name} must hold numbers, but {where} is {str(entry)!r}. Encode labels, "
+                "categories and dates as numbers first, for example with `y == 'yes'` or "
+                "`pandas.get_dummies`."
+            ) from None
+    return numbers

@@ -1,0 +1,150 @@
+"""A GPyTorch likelihood and its data as a `Density`: in closed form where that is safe."""
+
+import inspect
+from functools import partial
+
+import torch
+from gpytorch import likelihoods
+from gpytorch.likelihoods.noise_models import FixedGaussianNoise
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from ..errors import NumericalError, UnsupportedModelError, require
+from ..likelihoods.base import Likelihood, keeps_forward, require_known
+from ..likelihoods.binary import Probit
+from ..likelihoods.density import Density
+from ..likelihoods.generic import Generic, unvalidated
+from ..likelihoods.regression import DoubleExponential, Gaussian, StudentT
+from ..likelihoods.support import binary_labels, require_counts
+from .data import TrainingData
+from .forward import broadcast
+
+_SEVERAL_OUTPUTS = (
+    likelihoods._MultitaskGaussianLikelihoodBase,
+    likelihoods.DirichletClassificationLikelihood,
+    likelihoods.LikelihoodList,
+    likelihoods.SoftmaxLikelihood,
+)
+
+
+def require_likelihood(likelihood: object) -> None:
+    """Refuse anything but a likelihood with one latent value for each observation."""
+    if not isinstance(likelihood, likelihoods.likelihood._Likelihood):
+        raise ValueError(
+            f"likelihood must be a GPyTorch likelihood, such as BernoulliLikelihood(), but is a "
+            f"{type(likelihood).__name__}. Check the order of the arguments."
+        )
+    if isinstance(likelihood, _SEVERAL_OUTPUTS):
+        raise UnsupportedModelError(
+            f"{type(likelihood).__name__} has several latent values for each row, and only one "
+            "is supported. Score a single-output model for each output or class."
+        )
+
+
+def density_of(likelihood: likelihoods.Likelihood, data: TrainingData, mean: Tensor) -> Density:
+    """Check the observations and bind them. `mean` is the prior's, and gives the batch shape."""
+    name, y, keywords = type(likelihood).__name__, data.targets, data.keywords
+    for key, values in {"y": y, **keywords}.items():
+        mean = mean.expand(*broadcast(key, values.shape[:-1], mean.shape[:-1]), -1)
+    for key, values in likelihood.named_parameters():
+        remedy = "Set it again, or train with a smaller step."
+        require(~values.isnan(), f"likelihood.{key}", values, "a number", remedy, NumericalError)
+    if isinstance(likelihood, Likelihood) and likelihood._has_own_forward():
+        return likelihood._bind(y, keywords)
+    if keeps_forward(likelihood, likelihoods._GaussianLikelihoodBase):
+        return Gaussian(y, _gaussian_noise(likelihood, data, mean))
+    if getattr(likelihood.forward, "__module__", "").startswith("gpytorch."):
+        require_known(keywords, (), name)
+    if keeps_forward(likelihood, likelihoods.BernoulliLikelihood):
+        return Probit(2 * binary_labels(y, name) - 1)
+    if keeps_forward(likelihood, likelihoods.StudentTLikelihood):
+        return StudentT(y, _positive(likelihood, "noise"), _positive(likelihood, "deg_free"))
+    if keeps_forward(likelihood, likelihoods.LaplaceLikelihood):
+        return DoubleExponential(y, _positive(likelihood, "noise"))
+    return _generic(likelihood, data, mean.detach())
+
+
+def _positive(likelihood: likelihoods.Likelihood, name: str) -> Tensor:
+    return _require_positive(getattr(likelihood, name), name)
+
+
+def _require_positive(values: Tensor, name: str) -> Tensor:
+    valid = (values > 0) & values.isfinite()
+    require(valid, name, values, "positive", "Give it a small positive value.", NumericalError)
+    return values
+
+
+def _gaussian_noise(likelihood: likelihoods.Likelihood, data: TrainingData, mean: Tensor) -> Tensor:
+    require_known(data.keywords, ("noise",), type(likelihood).__name__)
+    if "noise" in data.keywords:
+        # Given `noise`, GPyTorch's own method would put it in place of the learned part too.
+        learned = getattr(likelihood, "second_noise", 0.0)
+        return _require_positive(data.keywords["noise"].double() + learned, "noise")
+    fixed, n = likelihood.noise_covar, mean.shape[-1]
+    if isinstance(fixed, FixedGaussianNoise) and fixed.noise.shape[-1:] != (n,):
+        raise ValueError(
+            f"The likelihood's fixed noise has shape {tuple(fixed.noise.shape)} but x has {n} "
+            "rows. Pass one variance for each row, as likelihood_kwargs={'noise': ...}."
+        )
+    inputs = [part.double() if len(data.inputs) == 1 else part for part in data.inputs]
+    covariance = likelihood._shaped_noise_covar(mean.shape, inputs)
+    noise: Tensor = covariance.diagonal(dim1=-2, dim2=-1).double()
+    if not isinstance(covariance, DiagLinearOperator):
+        dense = covariance if isinstance(covariance, Tensor) else covariance.to_dense()
+        if dense.count_nonzero() > noise.count_nonzero():
+            raise UnsupportedModelError(
+                "The likelihood's noise is correlated between rows. Move that part into the kernel."
+            )
+    return _require_positive(noise, "noise")
+
+
+def _generic(likelihood: likelihoods.Likelihood, data: TrainingData, mean: Tensor) -> Generic:
+    name, y = type(likelihood).__name__, data.targets
+    try:
+        inspect.signature(likelihood.forward).bind(mean, **data.keywords)
+    except TypeError as error:
+        raise ValueError(
+            f"likelihood_kwargs does not suit {name}.forward: {error}. Pass each of its "
+            "per-point arguments by name."
+        ) from None
+    conditional = partial(likelihood.forward, **data.keywords)
+    with torch.no_grad(), unvalidated():
+        distribution = conditional(mean)
+    if not _is_pointwise(distribution, mean):
+        raise UnsupportedModelError(
+            f"{name}.forward must return a distribution of one scalar y for each latent value, "
+            f"but for {mean.shape[-1]} values it returns {distribution!r}. Make it elementwise."
+        )
+    y = _supported(y, distribution, name)
+    batch = broadcast("y", y.shape[:-1], distribution.batch_shape[:-1])
+    density = Generic(y.expand(*batch, -1), conditional)
+    with torch.no_grad():
+        possible = density.log_prob(density.landmark.location).isfinite()
+    remedy = "Move values off the edge of the support, or drop those rows."
+    require(possible, "y", y, f"a value with a finite log density under {name}", remedy)
+    return density
+
+
+def _is_pointwise(distribution: object, mean: Tensor) -> bool:
+    return (
+        isinstance(distribution, Distribution)
+        and not distribution.event_shape
+        and distribution.batch_shape[-1:] == mean.shape[-1:]
+    )
+
+
+def _supported(y: Tensor, distribution: Distribution, name: str) -> Tensor:
+    """`y`, with binary labels as 0/1, if the distribution states a support that holds it."""
+    try:
+        support = distribution.support
+    except NotImplementedError:
+        return y
+    if support is constraints.boolean:
+        return binary_labels(y, name)
+    if support is constraints.nonnegative_integer:
+        require_counts(y, "y", name)
+    elif support is not None and not constraints.is_dependent(support):
+        remedy = "Recode or drop that row, or choose a likelihood that allows it."
+        require(support.check(y), "y", y, f"in the support of {name}, {support}", remedy)
+    return y

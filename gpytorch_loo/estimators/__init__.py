@@ -1,0 +1,1 @@
+"""Ways to turn a posterior into leave-one-out predictions."""

@@ -1,0 +1,32 @@
+"""Leave-one-out distributions from the cavities."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..gaussian.base import Marginals, Prior, Sites, Summary
+
+
+class LeftOut(NamedTuple):
+    """The distribution of each f_i given the other data, and how it was come by: (..., n)."""
+
+    latent: Marginals
+    improper: Tensor  # the cavity is no distribution, and `latent` holds a stand-in
+    refitted: Tensor
+    unconverged: Tensor  # the inference that `latent` comes from did not converge
+
+
+def cavities(prior: Prior, summary: Summary, converged: Tensor) -> LeftOut:
+    """LA-LOO or EP-LOO, according to who chose the sites.
+
+    Negative sites can make a cavity improper. Its stand-in is the cavity without those sites,
+    and never the posterior marginal, which has seen the point.
+    """
+    latent, improper = summary.cavity(), ~(summary.retained > 0)
+    if bool(improper.any()):
+        sites = summary.sites
+        positive = sites.where(sites.precision >= 0, Sites.flat(sites.precision))
+        latent = prior.condition(positive).summary.cavity().where(improper, latent)
+    unconverged = ~converged.unsqueeze(-1).expand_as(improper)
+    return LeftOut(latent, improper, torch.zeros_like(improper), unconverged)

@@ -1,0 +1,1 @@
+"""Site rules: ways to choose the Gaussian sites that stand in for a likelihood."""

@@ -1,0 +1,117 @@
+"""Expectation propagation: each site matches the moments of its cavity times the likelihood."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from ..errors import NumericalError
+from ..gaussian.base import Prior, Sites
+from ..likelihoods.density import Density
+from .double_loop import double_loop
+from .mode import ModeSearch
+from .parallel import parallel_ep
+from .rule import Approximation, IterativeRule, require_proper, zero_with_gradient
+from .sweep import Iterate, Sweeper
+
+_FRACTION = 0.5
+_START_TOLERANCE, _START_STEPS = 0.3, 12
+
+
+@dataclass(frozen=True)
+class EP(IterativeRule):
+    """Settings for expectation propagation.
+
+    Args:
+        tolerance: The most that updating a site may still move its marginal: the mean in
+            standard deviations, or the precision relative to itself.
+        max_steps: The most sweeps over all sites, each of which is one factorisation.
+    """
+
+    tolerance: float = 1e-5
+    max_steps: int = 500
+    _name: ClassVar[str] = "EP"
+    _alternative: ClassVar[str] = "Laplace's method"
+
+    def _solve(self, prior: Prior, density: Density, start: Sites | None = None) -> Approximation:
+        sweep = Sweeper(prior, density, self.max_steps)
+        best = self._settle(sweep, _first(sweep, _starts(prior, density, start)))
+        failed = best.residual > self.tolerance
+        if not density.log_concave and not sweep.exhausted and bool(failed.any()):
+            # Fractional updates leave part of each site in its cavity, which keeps it proper.
+            sweep.power = torch.ones_like(best.residual).masked_fill(failed, _FRACTION)
+            best = self._settle(sweep, _first(sweep, iter([Sites(*best.sites)])))
+        steps = sweep.steps
+        if not torch.equal(sweep.last.sites, best.sites):
+            sweep(best.sites)
+
+        summary, power = sweep.posterior.summary, sweep.fraction
+        share, cavity = summary.cavity_share(power), summary.cavity(power)
+        # KL(marginal, cavity)
+        gain = share - 1 - share.log() + cavity.variance * (power * summary.weights).square()
+        site_term = (sweep.tilted.log_normalizer + 0.5 * gain) / power
+        residual = best.residual.squeeze(-1)
+        return Approximation(
+            sweep.posterior,
+            site_term,
+            residual,
+            residual <= self.tolerance,
+            steps,
+            sweep.power,
+            sweep.tilted if sweep.power is None else None,
+        )
+
+    def _settle(self, sweep: Sweeper, first: Iterate) -> Iterate:
+        best = parallel_ep(sweep, first, self.tolerance)
+        if not sweep.exhausted and bool((best.residual > self.tolerance).any()):
+            again = parallel_ep(sweep, double_loop(sweep, best, self.tolerance), self.tolerance)
+            best = again.where(again.residual < best.residual, best)
+        return best
+
+    def _surrogate(self, found: Approximation, prior: Prior, density: Density) -> Tensor:
+        # At a fixed point the evidence is stationary in the sites and in the cavities.
+        summary = found.posterior.summary
+        surrogate = found.posterior.evidence_surrogate(prior, None)
+        if not density.log_prob(summary.marginals.mean).requires_grad:
+            return surrogate
+        power = 1.0 if found.power is None else found.power
+        log_normalizer = density.log_predictive(summary.cavity(power), found.power)
+        return surrogate + zero_with_gradient(log_normalizer / power)
+
+    def _concern(self, found: Approximation) -> Warning | None:
+        if found.power is None or not bool(found.converged.all()):
+            return super()._concern(found)
+        return UserWarning(
+            f"EP found no fixed point with whole sites, so this is fractional EP with power "
+            f"{_FRACTION}. The posterior probably has several modes: look for outliers that "
+            "conflict, or allow more noise."
+        )
+
+
+def _starts(prior: Prior, density: Density, start: Sites | None) -> Iterator[Sites]:
+    """Sites to start from, the most promising first."""
+    if start is not None and density.log_concave:
+        yield start
+    if density.smooth:
+        search = ModeSearch(prior, density, None)
+        search.run(_START_TOLERANCE, _START_STEPS)
+        yield search.sites(safe=not density.log_concave)
+    location, width = density.landmark
+    yield Sites(width**-2, location * width**-2)
+
+
+def _first(sweep: Sweeper, starts: Iterator[Sites]) -> Iterate:
+    """For each member of the batch, the first start whose cavities are proper."""
+    found = None
+    for start in starts:
+        sites = torch.stack(torch.broadcast_tensors(*start, sweep.prior.mean)[:2])
+        found = sweep(sites if found is None else found.sites.where(found.proper, sites))
+        if bool(found.proper.all()):
+            return found
+    require_proper(sweep.posterior.summary.valid)
+    raise NumericalError(
+        "EP cannot start: some y has no probability, or no finite moments, under its cavity. "
+        "Rescale y, or start the mean and the likelihood's parameters nearer to the data."
+    )

@@ -1,0 +1,84 @@
+"""Laplace's method: each site is the likelihood's Taylor expansion at the posterior mode."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from ..errors import UnsupportedModelError
+from ..gaussian.base import Marginals, Prior, Sites, Summary
+from ..likelihoods.density import Density
+from .mode import ModeSearch
+from .rule import Approximation, IterativeRule, require_proper, zero_with_gradient
+
+_MAX_CHECKS = 5
+
+
+@dataclass(frozen=True)
+class Laplace(IterativeRule):
+    """Settings for Laplace's method.
+
+    Args:
+        tolerance: The most that updating a site may still move its marginal: the mean in
+            standard deviations, or the precision relative to itself.
+        max_steps: The most Newton and EM steps to take.
+    """
+
+    tolerance: float = 1e-6
+    max_steps: int = 300
+    _name: ClassVar[str] = "Laplace"
+    _alternative: ClassVar[str] = "EP"
+
+    def _solve(self, prior: Prior, density: Density, start: Sites | None = None) -> Approximation:
+        if not density.smooth:
+            raise UnsupportedModelError(
+                "Laplace's method needs the curvature of the log likelihood, and this one has a "
+                "kink at its peak, as Laplace-distributed noise does. Use EP, which needs no "
+                "derivatives: inference='ep', or EPStrategy."
+            )
+        search = ModeSearch(prior, density, start if density.log_concave else None)
+        for _ in range(_MAX_CHECKS):
+            settled = search.run(self.tolerance, self.max_steps)
+            # The posterior mean is one exact Newton step further on.
+            posterior = prior.condition(search.sites())
+            residual = _residual(posterior.summary, density)
+            converged = posterior.summary.valid & (residual <= self.tolerance)
+            if bool(converged.all()) or search.steps >= self.max_steps:
+                break
+        usable = posterior.summary.valid[..., None] & (settled | (residual[..., None] < 1))
+        if not bool(usable.all()):  # that last step is not to be trusted
+            del posterior
+            posterior = prior.condition(search.sites().where(usable, search.sites(safe=True)))
+            require_proper(posterior.summary.valid)
+            residual = _residual(posterior.summary, density)
+        site_term = _site_term(density, posterior.summary.marginals)
+        return Approximation(posterior, site_term, residual, converged, search.steps)
+
+    def _surrogate(self, found: Approximation, prior: Prior, density: Density) -> Tensor:
+        # The log determinant depends on the mode, and the mode on everything else: see
+        # Rasmussen and Williams 2006, section 5.5.1.
+        latent = found.posterior.summary.marginals
+        with torch.no_grad():
+            third = density.derivatives(latent.mean).third
+            implicit = found.posterior.solve(0.5 * latent.variance * third)
+        slope, _ = density.slope_and_curvature(latent.mean)
+        direct = _site_term(density, latent) + implicit.latent * slope
+        through_prior = found.posterior.evidence_surrogate(prior, implicit.weights)
+        return through_prior + zero_with_gradient(direct)
+
+
+def _site_term(density: Density, latent: Marginals) -> Tensor:
+    """With the curvature at the mean, not the sites', the evidence's error is second order."""
+    _, curvature = density.slope_and_curvature(latent.mean)
+    return density.log_prob(latent.mean) - 0.5 * curvature * latent.variance
+
+
+def _residual(summary: Summary, density: Density) -> Tensor:
+    mean, variance = summary.marginals
+    slope, curvature = density.slope_and_curvature(mean)
+    moves = torch.maximum(
+        (slope - summary.weights).abs() * variance.sqrt(),
+        (curvature - summary.sites.precision).abs() * variance,
+    )
+    return moves.amax(-1).nan_to_num(torch.inf, torch.inf)

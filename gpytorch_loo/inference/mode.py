@@ -1,0 +1,138 @@
+"""The search for the posterior mode, by Newton's method in the weights: f = m + K weights."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..errors import NumericalError, require
+from ..gaussian.base import Prior, Sites, Step
+from ..likelihoods.density import Density
+from .rule import require_proper
+
+_LENGTHS = (1.0, 0.5, 1.5, 2.0, 4.0)
+_SHORTER_LENGTHS = tuple(0.25**power for power in range(1, 25))
+_STEEP = 30.0  # a slope, in nats over the width of the likelihood
+_NEAR = 1.0  # a Newton decrement below which EM has chosen its mode
+_STATIONARY = 1e-3
+
+
+class ModeSearch:
+    """Climbs log p(y | f) + log p(f), with a line search for each member of the batch.
+
+    Where the likelihood is not log-concave, the curvature is a blend that starts as the safe
+    one of EM and ends as Newton's (Vanhatalo, Jylanki and Vehtari 2009). Scalars have shape
+    (..., 1).
+    """
+
+    def __init__(self, prior: Prior, density: Density, start: Sites | None) -> None:
+        self._prior, self._density, self._solver = prior, density, prior.solver()
+        self.steps = 0
+        self._move(torch.zeros_like(prior.mean), prior.mean)
+        self._caution = torch.full_like(self._objective, float(not density.log_concave))
+        if start is not None:
+            self._try(start)
+        location, width = density.landmark
+        # Far up an exponential, Newton's method descends by one width a step.
+        if not bool(((self.slope * width).abs() < _STEEP).all() & self._objective.isfinite().all()):
+            self._try(Sites(width**-2, location * width**-2))
+        require(
+            (density.log_prob(self.latent) + self.slope + self.curvature).isfinite(),
+            "the prior mean",
+            prior.mean,
+            "a value near which the likelihood of y is finite and has two derivatives",
+            "Rescale y, or start the mean and the likelihood's parameters nearer to the data.",
+            NumericalError,
+        )
+
+    def run(self, tolerance: float, max_steps: int) -> Tensor:
+        """Step until the next step is expected to be within the tolerance; return where it is."""
+        while True:
+            settled = self._step() <= tolerance
+            if self.steps >= max_steps or bool(settled.all()):
+                return settled
+
+    def sites(self, *, safe: bool = False) -> Sites:
+        """The likelihood's Taylor expansion here. Safe sites are positive, with the mean here."""
+        if safe:
+            precision = self._density.safe_curvature(self.latent, self.curvature)
+            return Sites(precision, precision * self.latent + self._weights)
+        return Sites(self.curvature, self.curvature * self.latent + self.slope)
+
+    def _move(self, weights: Tensor, latent: Tensor) -> None:
+        self._weights, self.latent = weights, latent
+        self._objective = self._measure(weights, latent)
+        self.slope, self.curvature = self._density.slope_and_curvature(latent)
+
+    def _measure(self, weights: Tensor, latent: Tensor) -> Tensor:
+        terms = self._density.log_prob(latent) - 0.5 * weights * (latent - self._prior.mean)
+        return terms.sum(-1, keepdim=True).nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def _try(self, sites: Sites) -> None:
+        """Jump to the mean under these sites, if that is uphill."""
+        mean = self._prior.mean
+        step = self._solver(sites.precision.expand_as(mean), sites.shift - sites.precision * mean)
+        latent = mean + step.latent
+        better = step.valid[..., None] & (self._measure(step.weights, latent) > self._objective)
+        self._move(step.weights.where(better, self._weights), latent.where(better, self.latent))
+
+    def _step(self) -> Tensor:
+        """Take one step, and return an estimate of the residual after it."""
+        self.steps += 1
+        gradient, before = self.slope - self._weights, self.curvature
+        step, precision, caution, saddle = self._direction(gradient)
+        decrement = (gradient * step.latent).sum(-1, keepdim=True).abs().sqrt()
+        length = self._line_search(step).masked_fill(saddle, 1)
+        self._move(self._weights + length * step.weights, self.latent + length * step.latent)
+        if not self._density.log_concave:
+            relaxed = (0.25 * caution).masked_fill(caution < 0.1, 0)
+            self._caution = torch.where(decrement < _NEAR, relaxed, caution)
+
+        # 1 / |precision| and the prior variance each stand in for the posterior variance.
+        variance = torch.minimum(self._prior.variance, 1 / precision.abs())
+        change = ((self.curvature - before).abs() * variance).amax(-1, keepdim=True)
+        inexactness = 1e-3 + decrement.clamp_max(0.03)  # of an iterative solver
+        estimate = change * (change + inexactness) + decrement * (length != 1) * (length != 0)
+        return estimate.masked_fill(caution > 0, math.inf)
+
+    def _direction(self, gradient: Tensor) -> tuple[Step, Tensor, Tensor, Tensor]:
+        """An uphill step, the precision and caution that gave it, and where it leaves a saddle."""
+        saddle = torch.zeros_like(self._caution, dtype=torch.bool)
+        safe = self._density.safe_curvature(self.latent, self.curvature)
+        caution = self._caution
+        precision = torch.lerp(self.curvature, safe, caution)
+        step = self._solver(precision, gradient)
+        if bool(step.valid.all()):
+            return step, precision, caution, saddle
+        indefinite = ~step.valid[..., None]
+        caution = torch.where(indefinite, 0.5 + 0.5 * (caution >= 0.5), caution)
+        precision = torch.where(
+            indefinite, torch.lerp(self.curvature, safe, caution).abs(), precision
+        )
+        step = self._solver(precision, gradient)
+        require_proper(step.valid)
+        saddle = indefinite & ((gradient * step.latent).sum(-1, keepdim=True) < _STATIONARY**2)
+        if bool(saddle.any()):
+            # Symmetric data can hold the search exactly between two modes. Push it off, in a
+            # direction without a pattern.
+            order = torch.arange(1, gradient.shape[-1] + 1, device=gradient.device)
+            push = 0.1 * (-self.curvature).clamp_min(0).sqrt() * order.square().to(gradient).sin()
+            step = self._solver(precision, gradient + saddle * push)
+        return step, precision, caution, saddle
+
+    def _line_search(self, step: Step) -> Tensor:
+        """The best of several lengths, all tried at once. It is zero if none goes uphill."""
+        # Within rounding the objective cannot choose, and the full step is the right one.
+        slack = 1e-9 + 1e-12 * self._objective.abs()
+        length, best = torch.zeros_like(slack), self._objective
+        for choices in (_LENGTHS, _SHORTER_LENGTHS):
+            lengths = slack.new_tensor(choices).view(-1, *[1] * slack.dim())
+            values = self._measure(
+                self._weights + lengths * step.weights, self.latent + lengths * step.latent
+            )
+            value, index = (values + slack * (lengths == 1)).max(0)
+            better = (value > best) & (length == 0)
+            length = torch.where(better, lengths.flatten()[index], length)
+            if bool((length > 0).all()):
+                break
+        return length

@@ -1,0 +1,60 @@
+"""Parallel EP with adaptive damping and Anderson acceleration."""
+
+import torch
+from torch import Tensor
+
+from ..gaussian.triangular import diagonal
+from .sweep import Iterate, Sweeper
+
+_MEMORY = 6
+_SETBACK = 1.5  # growth of the update's norm at which the damping is increased
+_PATIENCE = 25  # sweeps without progress
+
+
+def parallel_ep(sweep: Sweeper, current: Iterate, tolerance: float) -> Iterate:
+    """Iterate from proper sites until they converge or stall, and return the best ones."""
+    concave = sweep.density.log_concave
+    best = current
+    rate = torch.ones_like(current.residual)
+    record, stale = current.residual, torch.zeros_like(rate)
+    history: list[Tensor] = []  # changes of (sites, update) from one iterate to the next
+    while not sweep.exhausted:
+        active = (best.residual > tolerance) & (stale < _PATIENCE)
+        if not bool(active.any()):
+            break
+        plain = current.sites + rate * current.update
+        sites = plain - _anderson(current, history, rate) if history else plain
+        # Extrapolation may not turn a site negative that moment matching would leave positive.
+        floor = 0.1 * plain[0]
+        sites = sites.where((sites[0] >= floor) | ((floor <= 0) & (not concave)), plain)
+        trial = sweep(sites.where(active, best.sites))
+
+        accepted = trial.proper & active
+        setback = ~trial.proper | (_norm(trial) > _SETBACK * _norm(current))
+        change = torch.stack([trial.sites - current.sites, trial.update - current.update])
+        history = [past.where(~setback, 0) for past in history[1 - _MEMORY :]]
+        history.append(change.where(accepted, 0))
+        rate = torch.where(setback, 0.5 * rate, (1.2 * rate).clamp_max(1))
+        current = trial.where(accepted, current)
+        best = current.where(current.residual < best.residual, best)
+        progress = best.residual < 0.7 * record
+        record, stale = best.residual.where(progress, record), (stale + 1) * ~progress
+    return best
+
+
+def _norm(iterate: Iterate) -> Tensor:
+    return iterate.standardise(iterate.update).square().sum(0).sum(-1, keepdim=True).sqrt()
+
+
+def _anderson(current: Iterate, history: list[Tensor], rate: Tensor) -> Tensor:
+    """The combination of past steps that best cancels the update (Walker and Ni 2011)."""
+    steps, changes = torch.stack(history, 2)  # each (2, memory, ..., n)
+    basis = torch.cat(list(current.standardise(changes)), -1).movedim(0, -2)
+    target = torch.cat(list(current.standardise(current.update)), -1).unsqueeze(-1)
+    gram = basis @ basis.mT
+    diagonal(gram).mul_(1 + 1e-8).add_(1e-300)
+    weights, _ = torch.linalg.solve_ex(gram, basis @ target)
+    correction: Tensor = (
+        weights.movedim(-2, 0).nan_to_num(0, 0, 0) * (steps + rate * changes)
+    ).sum(1)
+    return correction

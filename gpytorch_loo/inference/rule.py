@@ -1,0 +1,101 @@
+"""What a site rule owes to the estimators and to training."""
+
+import math
+import numbers
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+from torch import Tensor
+
+from ..errors import ConvergenceWarning, NumericalError
+from ..gaussian.base import Prior, SitePosterior, Sites
+from ..likelihoods.density import Density, Tilted
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """A posterior, and the status of the iteration that chose its sites."""
+
+    posterior: SitePosterior
+    site_term: Tensor  # (..., n); the log evidence is its sum minus KL(posterior, prior)
+    residual: Tensor  # (...); see `IterativeRule`
+    converged: Tensor  # (...)
+    steps: int
+    power: Tensor | None = None  # (..., 1), if EP needed fractional updates
+    tilted: Tilted | None = None  # at the full cavities, if the rule has computed it anyway
+
+    @property
+    def log_evidence(self) -> Tensor:
+        """The approximation to log p(y)."""
+        return self.site_term.sum(-1) - self.posterior.summary.kl_divergence
+
+
+class SiteRule(ABC):
+    """Chooses sites. A rule holds settings only, so one object serves any number of problems."""
+
+    _name: ClassVar[str]
+
+    @abstractmethod
+    def _solve(self, prior: Prior, density: Density, start: Sites | None = None) -> Approximation:
+        """Find the sites, from `start` if that cannot change the answer. Needs no gradients."""
+
+    @abstractmethod
+    def _surrogate(self, found: Approximation, prior: Prior, density: Density) -> Tensor:
+        """Zero, with the gradient of the log evidence in the tensors of `prior` and `density`."""
+
+    def _concern(self, found: Approximation) -> Warning | None:
+        """What the user must be told about this run, if anything."""
+        return None
+
+
+@dataclass(frozen=True)
+class IterativeRule(SiteRule):
+    """A rule that stops when its residual is below `tolerance`, or after `max_steps`.
+
+    The residual is the most that updating one site would move its own marginal: the mean in
+    standard deviations, or the precision relative to itself.
+    """
+
+    tolerance: float
+    max_steps: int
+    _alternative: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.tolerance, numbers.Real) and 0 < self.tolerance < math.inf):
+            raise ValueError(
+                f"tolerance must be a positive number, such as 1e-6, but is {self.tolerance!r}."
+            )
+        if not (isinstance(self.max_steps, numbers.Integral) and self.max_steps >= 1):
+            raise ValueError(f"max_steps must be an integer, 1 or more, but is {self.max_steps!r}.")
+
+    def _concern(self, found: Approximation) -> Warning | None:
+        if bool(found.converged.all()):
+            return None
+        settings = f"gloo.{type(self).__name__}"
+        remedy = (
+            f"Allow more with {settings}(max_steps={max(5 * self.max_steps, 100)})"
+            if found.steps >= self.max_steps
+            else f"It has stalled: accept less with {settings}(tolerance=...), check that the "
+            "hyperparameters suit the scale of the data"
+        )
+        return ConvergenceWarning(
+            f"{self._name} did not converge: after {found.steps} steps the residual is "
+            f"{float(found.residual.max()):.2g}, and the tolerance is {self.tolerance:.2g}. "
+            f"{remedy}, or try {self._alternative}."
+        )
+
+
+def require_proper(valid: Tensor) -> None:
+    """Refuse a posterior that could not be factorised although its sites are sound."""
+    if not bool(valid.all()):
+        raise NumericalError(
+            "The posterior cannot be factorised in float64: the model's covariance is not "
+            "positive semi-definite, or the likelihood is too sharp beside it. Check the kernel, "
+            "standardise x and y, and lower the output scale or raise the noise."
+        )
+
+
+def zero_with_gradient(values: Tensor) -> Tensor:
+    """Zero, with the gradient of the sum over points."""
+    return (values - values.detach()).sum(-1)

@@ -1,0 +1,104 @@
+"""A result in words."""
+
+import textwrap
+
+from torch import Tensor
+
+DOUBTS = {
+    "convergence": (
+        "Inference did not converge for {points}. Allow it more steps, with "
+        "inference=gloo.EP(max_steps=...) or gloo.Laplace(max_steps=...)."
+    ),
+    "cavity": (
+        "The cavity is improper at {points}, which happens when outliers conflict. Their values "
+        "are stand-ins that ignore the negative sites. Use method='auto' to refit them."
+    ),
+    "quadrature": (
+        "The predictive density could not be integrated accurately at {points}. Check those "
+        "observations, and that the likelihood is finite and continuous in f."
+    ),
+}
+_WIDTH = 88
+_MAX_ROWS, _MAX_MODELS = 5, 10
+
+
+def doubts(points: dict[str, Tensor]) -> list[str]:
+    """For each reason that flags a point: where, why and what to do."""
+    return [
+        DOUBTS[reason].format(points=_name(mask)) for reason, mask in points.items() if mask.any()
+    ]
+
+
+def status(inference: str, refitted: Tensor, flagged: Tensor) -> list[str]:
+    """How far the numbers have been checked."""
+    lines = [f"Refitted without the point: {_name(refitted)}."] if refitted.any() else []
+    if flagged.any():
+        lines.append("`flagged` marks the points that are not to be trusted.")
+    if inference != "exact":
+        start = "" if flagged.any() else "No point is flagged. "
+        lines.append(f"{start}The cavity approximates a refit, and its error was not estimated.")
+    return lines
+
+
+def printout(
+    shape: tuple[int, ...],
+    inference: str,
+    method: str,
+    estimates: dict[str, tuple[Tensor, Tensor]],
+    notes: list[str],
+) -> str:
+    """The header, the table of estimates with their standard errors, and the notes."""
+    *batch, n = shape
+    models = f", for a batch of {' x '.join(map(str, batch))} models" if batch else ""
+    how = "closed form" if inference == "exact" else "cavity"
+    how += ", with improper cavities refitted" if method == "auto" and inference != "exact" else ""
+    lines = [
+        f"Leave-one-out cross-validation of {_count(n, 'point')}{models}",
+        f"Inference: {inference}. Method: {method}" + (f" ({how})." if how != method else "."),
+        "",
+        *(_batch_table(estimates) if batch else _table(estimates, n)),
+        "",
+    ]
+    fixed = (
+        "Hyperparameters were held fixed. If they were fitted to these data, elpd is optimistic."
+    )
+    return "\n".join(lines + [textwrap.fill(note, _WIDTH) for note in [*notes, fixed]])
+
+
+def _table(estimates: dict[str, tuple[Tensor, Tensor]], n: int) -> list[str]:
+    rows = [["", "Estimate", "SE"]]
+    rows += [[name, f"{value:.2f}", f"{se:.2f}"] for name, (value, se) in estimates.items()]
+    rows.append(["elpd / n", *(f"{part / n:.3f}" for part in estimates["elpd"])])
+    return _align(rows)
+
+
+def _batch_table(estimates: dict[str, tuple[Tensor, Tensor]]) -> list[str]:
+    columns = [part for pair in estimates.values() for part in pair]
+    indices = columns[0].new_ones(columns[0].shape).nonzero().tolist()
+    rows = [["Model", *(title for name in estimates for title in (name, "SE"))]]
+    for index in indices[:_MAX_MODELS]:
+        rows.append([str(index), *(f"{column[tuple(index)]:.2f}" for column in columns)])
+    hidden = len(indices) - _MAX_MODELS
+    return _align(rows) + ([f"and {hidden} more"] if hidden > 0 else [])
+
+
+def _align(rows: list[list[str]]) -> list[str]:
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return [
+        name.ljust(first) + "".join(c.rjust(w + 3) for c, w in zip(cells, widths, strict=True))
+        for name, *cells in rows
+    ]
+
+
+def _name(mask: Tensor) -> str:
+    count = int(mask.sum())
+    if count == mask.numel() > 1:
+        return "all points"
+    indices = mask.nonzero()[:_MAX_ROWS].tolist()
+    rows = ", ".join(str(index[0] if len(index) == 1 else index) for index in indices)
+    more = ", ..." if count > _MAX_ROWS else ""
+    return f"{_count(count, 'point')} (row{'s' * (count > 1)} {rows}{more})"
+
+
+def _count(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

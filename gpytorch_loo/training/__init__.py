@@ -1,0 +1,1 @@
+"""Laplace and EP in a GPyTorch training loop."""

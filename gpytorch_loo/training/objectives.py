@@ -1,0 +1,123 @@
+"""The approximate marginal log likelihoods of Laplace's method and EP."""
+
+from typing import Any, ClassVar
+
+import gpytorch
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.mlls._approximate_mll import _ApproximateMarginalLogLikelihood
+from torch import Tensor
+
+from ..adapters.data import per_point, same_values
+from ..results.result import LOOResult
+from .strategies import EPStrategy, LaplaceStrategy, SiteStrategy
+
+
+class SiteMarginalLogLikelihood(_ApproximateMarginalLogLikelihood):
+    """(log evidence + log hyperprior) / n, with exact gradients."""
+
+    _strategy_type: ClassVar[type[SiteStrategy]]
+
+    def __init__(
+        self,
+        likelihood: gpytorch.likelihoods.Likelihood,
+        model: gpytorch.models.ApproximateGP,
+        num_data: int,
+    ) -> None:
+        strategy = getattr(model, "variational_strategy", None)
+        if not isinstance(strategy, self._strategy_type):
+            raise ValueError(
+                f"model must be an ApproximateGP built on gloo.{self._strategy_type.__name__} "
+                f"for {type(self).__name__}, but has {type(strategy or model).__name__}. Change "
+                "the strategy or the objective; the arguments are (likelihood, model, num_data)."
+            )
+        if likelihood is not strategy.likelihood:
+            raise ValueError(
+                "likelihood must be the object that the strategy was given. Pass that one, "
+                "`model.variational_strategy.likelihood`."
+            )
+        if num_data != (n := strategy._data.targets.shape[-1]):
+            raise ValueError(
+                f"num_data must be the number of training points, {n}, but is {num_data!r}. "
+                "This objective takes all the data at once: pass num_data=len(y)."
+            )
+        super().__init__(likelihood, model, num_data)
+
+    @property
+    def _strategy(self) -> SiteStrategy:
+        strategy: SiteStrategy = self.model.variational_strategy
+        return strategy
+
+    def forward(self, approximate_dist_f: MultivariateNormal, target: Any, **kwargs: Any) -> Tensor:
+        """The objective, given `model(x)` and the `y` of the strategy's training data."""
+        evidence = self._strategy._evidence(approximate_dist_f)
+        self._require_training_data(target, kwargs)
+        value = evidence.site_term - evidence.kl_divergence
+        value = (value + self._log_hyperprior(value)) / approximate_dist_f.event_shape[0]
+        for term in self.model.added_loss_terms():
+            value = value - term.loss()
+        return value.to(approximate_dist_f.mean.dtype)
+
+    def loo(self, *, method: str = "auto") -> LOOResult:
+        """Leave-one-out cross-validation of the model as it is now. See `Posterior.loo`.
+
+        Before the optimiser's step, it uses the sites of the forward pass and costs almost
+        nothing. After the parameters have changed, it first updates the sites.
+        """
+        return self._strategy._posterior().loo(method=method)
+
+    def _log_likelihood_term(
+        self, approximate_dist_f: MultivariateNormal, target: Any, **kwargs: Any
+    ) -> Tensor:
+        self._require_training_data(target, kwargs)
+        return self._strategy._evidence(approximate_dist_f).site_term
+
+    def _log_hyperprior(self, like: Tensor) -> Tensor:
+        """Each prior once, although the objective and the model both hold the likelihood."""
+        total = torch.zeros_like(like)
+        for module in self.modules():
+            for prior, closure, _ in getattr(module, "_priors", {}).values():
+                terms = prior.log_prob(closure(module))
+                # A parameter's leading axes are its module's batch axes, which end the model's.
+                axes = min(_batch_axes(module, terms), like.dim())
+                total = total + terms.reshape(*terms.shape[:axes], -1).sum(-1)
+        return total
+
+    def _require_training_data(self, target: Any, keywords: dict[str, Any]) -> None:
+        data = self._strategy._data
+        stored = {"y": data.targets, **data.keywords}
+        for name, value in {"y": target, **keywords}.items():
+            given = per_point(value, name, data.targets.shape[-1], scalar=name != "y")
+            own = stored.get(name)
+            if own is not None and name == "y" and bool((own == -1).any() != (given == -1).any()):
+                given, own = (part.where(part != -1, 0) for part in (given.double(), own))
+            if own is None or not same_values(given, own):
+                raise ValueError(
+                    f"{name} is not what the strategy was given. Pass the same values, or change "
+                    "them with model.variational_strategy.set_train_data; per-point data go in "
+                    "its likelihood_kwargs."
+                )
+
+
+def _batch_axes(module: torch.nn.Module, terms: Tensor) -> int:
+    """Kernels and means state their batch shape. A likelihood's parameters are (..., 1)."""
+    shape = getattr(module, "batch_shape", None)
+    return min(terms.dim(), len(shape)) if shape is not None else max(terms.dim() - 1, 0)
+
+
+class LaplaceMarginalLogLikelihood(SiteMarginalLogLikelihood):
+    """(Laplace's log evidence + log hyperprior) / n, for a model with a `LaplaceStrategy`.
+
+    `LaplaceMarginalLogLikelihood(likelihood, model, num_data)`. Call it as `mll(model(x), y)`.
+    """
+
+    _strategy_type = LaplaceStrategy
+
+
+class EPMarginalLogLikelihood(SiteMarginalLogLikelihood):
+    """(EP's log evidence + log hyperprior) / n, for a model with an `EPStrategy`.
+
+    `EPMarginalLogLikelihood(likelihood, model, num_data)`. Call it as `mll(model(x), y)`.
+    """
+
+    _strategy_type = EPStrategy

@@ -1,0 +1,276 @@
+"""Laplace's method and EP as the `variational_strategy` of an `ApproximateGP`."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import gpytorch
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.variational import _VariationalStrategy
+from torch import Tensor, nn
+
+from ..adapters.copies import Float64View, device_of, dtype_of, snapshot
+from ..adapters.data import TrainingData, as_inputs, same_values, training_data
+from ..adapters.forward import gives_prior
+from ..adapters.likelihood import density_of, require_likelihood
+from ..adapters.model import HoldsSites, Problem, problem_of
+from ..errors import UnsupportedModelError, warn
+from ..gaussian.base import Sites
+from ..gaussian.dense import DensePrior
+from ..inference.ep import EP
+from ..inference.laplace import Laplace
+from ..inference.rule import Approximation, IterativeRule
+from ..posterior import Posterior, without_gradients
+from ..storage import read_format, with_format
+from .fingerprint import Fingerprint
+from .output import Evidence, training_output
+
+
+@dataclass
+class _Latest:
+    """The latest inference. It is good for as long as the model has this fingerprint."""
+
+    fingerprint: Fingerprint
+    prior: DensePrior
+    found: Approximation
+    posterior: Posterior | None = None
+
+
+@dataclass
+class _History:
+    """What one inference leaves for the next. No result depends on it beyond the tolerance."""
+
+    sites: Sites | None = None
+    concern: Warning | None = None
+    quiet: bool = False
+
+
+class SiteStrategy(_VariationalStrategy, HoldsSites):
+    """A strategy without variational parameters: it finds its sites whenever the model changes.
+
+    Args:
+        model: The `ApproximateGP` that is being built.
+        x, y: The training data, (..., n, d) and (..., n), in any form that `gloo.infer` takes.
+        likelihood: The likelihood. Its parameters become some of the model's.
+        likelihood_kwargs: Per-point data for the likelihood, such as `{"censored": c}`.
+        settings: The method's tolerance and step limit.
+    """
+
+    _settings_type: ClassVar[type[Laplace] | type[EP]]
+    settings: IterativeRule
+    _latest: _Latest | None
+
+    def __init__(
+        self,
+        model: gpytorch.models.ApproximateGP,
+        x: Any,
+        y: Any,
+        likelihood: gpytorch.likelihoods.Likelihood,
+        *,
+        likelihood_kwargs: Mapping[str, Any] | None = None,
+        settings: Laplace | EP | None = None,
+    ) -> None:
+        # The base class would add inducing points and a variational distribution.
+        gpytorch.Module.__init__(self)
+        require_likelihood(likelihood)
+        if not isinstance(settings, self._settings_type | None):
+            raise ValueError(
+                f"settings must be a gloo.{self._settings_type.__name__}(...) for "
+                f"{type(self).__name__}, but is {settings!r}."
+            )
+        object.__setattr__(self, "model", model)  # not a child: the model holds this strategy
+        self._jitter_val = None
+        self.likelihood = likelihood
+        self.settings = self._settings_type() if settings is None else settings
+        self._store(training_data((x,), y, likelihood_kwargs))
+
+    def set_train_data(
+        self,
+        inputs: Any = None,
+        targets: Any = None,
+        strict: bool = False,
+        *,
+        likelihood_kwargs: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Replace the training data. What is not given is kept.
+
+        With `strict`, refuse data of another shape. Per-point data belong to their rows, so new
+        inputs need new `likelihood_kwargs` if there were any.
+        """
+        old = self._data
+        if likelihood_kwargs is None:
+            if inputs is not None and any(values.dim() for values in old.keywords.values()):
+                raise ValueError(
+                    f"likelihood_kwargs must be given with new inputs: the model's "
+                    f"{list(old.keywords)} belong to its old rows."
+                )
+            likelihood_kwargs = old.keywords
+        new = training_data(
+            old.inputs if inputs is None else (inputs,),
+            old.targets if targets is None else targets,
+            likelihood_kwargs,
+        )
+        shapes = [(data.inputs[0].shape, data.targets.shape) for data in (old, new)]
+        if strict and shapes[0] != shapes[1]:
+            raise ValueError(
+                f"inputs and targets have shapes {shapes[1]}, not {shapes[0]}. Pass strict=False."
+            )
+        self._store(new)
+
+    def __call__(
+        self, x: Tensor, prior: bool = False, diag: bool = True, **kwargs: Any
+    ) -> MultivariateNormal:
+        """The latent posterior at `x`, which in train mode must be the training inputs."""
+        if prior:
+            return self.model.forward(x, **kwargs)
+        if kwargs:
+            raise UnsupportedModelError(
+                f"{type(self).__name__} passes only x to forward, not {list(kwargs)}. Make "
+                "per-point values columns of x, and other options attributes of the model."
+            )
+        (inputs,) = as_inputs((x,))
+        at_training_inputs = same_values(inputs, self._data.inputs[0])
+        evidence = None
+        if not self.training:
+            output = self._posterior()._predict(inputs, self._dtype(x))
+        elif at_training_inputs:
+            output, evidence = self._step(inputs if inputs.requires_grad else None, self._dtype(x))
+        else:
+            raise ValueError(
+                "In train mode x must be the strategy's training inputs, all of them and in "
+                "order. Call model.eval() to predict, or set_train_data to change the data."
+            )
+        output._training_evidence = (self._data if at_training_inputs else None, evidence)
+        return output
+
+    @property
+    def prior_distribution(self) -> MultivariateNormal:
+        """p(f) at the training inputs."""
+        inputs = self._data.inputs[0]
+        return self.model.forward(inputs.to(device_of(self.model), self._dtype(inputs)))
+
+    @property
+    def variational_distribution(self) -> MultivariateNormal:
+        """q(f) at the training inputs."""
+        inputs = self._data.inputs[0]
+        return self._posterior()._predict(inputs, self._dtype(inputs))
+
+    def kl_divergence(self) -> Tensor:
+        """KL(q(f), p(f)) at the training inputs, without a gradient."""
+        summary = self._posterior()._found.posterior.summary
+        return summary.kl_divergence.to(dtype_of(self.model))
+
+    def _evidence(self, output: MultivariateNormal) -> Evidence:
+        """The evidence that goes with this output of the model."""
+        data, evidence = getattr(output, "_training_evidence", (None, None))
+        if data is not self._data:
+            raise ValueError(
+                "The objective needs model(x) at the training inputs, as the model returned it. "
+                "It cannot score a minibatch or test data: use likelihood.log_marginal for those."
+            )
+        return self._step(None, output.mean.dtype)[1] if evidence is None else evidence
+
+    def _step(self, inputs: Tensor | None, dtype: torch.dtype) -> tuple[Any, Evidence]:
+        """Infer with the model in its present mode, keeping the graph of the evidence."""
+        self._latest = None
+        data = self._data if inputs is None else self._data._replace(inputs=(inputs,))
+        keep_graph = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.set_grad_enabled(keep_graph):
+            view = Float64View(self.model, self.likelihood)
+            problem = problem_of(view.model, view.likelihood, data)
+            view.write_back()
+            prior = DensePrior(problem.prior.mean.detach(), problem.prior.covariance.detach())
+            found = self._infer(replace(problem, prior=prior))
+            site_term = found.site_term.sum(-1)
+            if keep_graph:
+                rule = problem.rule(self.settings)
+                site_term = site_term + rule._surrogate(found, problem.prior, problem.density)
+            evidence = Evidence(site_term, found.posterior.summary.kl_divergence)
+            self._latest = _Latest(self._fingerprint(), prior, found)
+            return training_output(prior, found, evidence, dtype), evidence
+
+    @without_gradients()
+    def _posterior(self) -> Posterior:
+        """The posterior of the model as it is now, in eval mode."""
+        fingerprint, latest = self._fingerprint(), self._latest
+        if latest is not None and not latest.fingerprint.matches(fingerprint):
+            latest = None
+        if latest is not None and latest.posterior is not None:
+            return latest.posterior
+        model, likelihood = snapshot((self.model, self.likelihood))
+        data = self._data.to(device_of(model))
+        # With dropout or batch norm, the training step saw another prior.
+        if latest is not None and not gives_prior(model, data.inputs, latest.prior):
+            latest = None
+        self._latest = None
+        problem = problem_of(model, likelihood, data, None if latest is None else latest.prior)
+        found = self._infer(problem) if latest is None else latest.found
+        posterior = Posterior(problem, problem.rule(self.settings), found)
+        self._latest = _Latest(fingerprint, problem.prior, found, posterior)
+        return posterior
+
+    @torch.no_grad()
+    def _infer(self, problem: Problem) -> Approximation:
+        rule, history = problem.rule(self.settings), self._history
+        start = history.sites
+        if start is not None and start.precision.shape != problem.prior.mean.shape:
+            start = None
+        found = rule._solve(problem.prior, problem.density, start)
+        history.sites = found.posterior.summary.sites if bool(found.converged.all()) else None
+        previous, history.concern = history.concern, rule._concern(found)
+        # A run of steps with the same trouble warns once.
+        if history.concern and type(history.concern) is not type(previous) and not history.quiet:
+            warn(history.concern)
+        return found
+
+    @without_gradients()
+    def _store(self, data: TrainingData) -> None:
+        checked = data.to(device_of(self.likelihood))
+        density_of(snapshot(self.likelihood), checked, torch.zeros_like(checked.targets))
+        self._data, self._latest, self._history = data, None, _History()
+
+    def _fingerprint(self) -> Fingerprint:
+        return Fingerprint(self.model, self.settings)
+
+    def _dtype(self, x: Tensor) -> torch.dtype:
+        default = x.dtype if x.is_floating_point() else torch.get_default_dtype()
+        return dtype_of(self.model, default=default)
+
+    def _clear_cache(self) -> None:
+        self._latest = None
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> nn.Module:
+        # The data follow the device but stay in float64, so `.float()` loses nothing.
+        device = fn(self._data.targets.new_empty(0)).device
+        self._data, self._latest, self._history = self._data.to(device), None, _History()
+        module: nn.Module = super()._apply(fn, *args, **kwargs)
+        return module
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {k: v for k, v in vars(self).items() if k not in ("_latest", "_history")}
+        return with_format(state | {"_data": tuple(self._data)})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(read_format(state, type(self).__name__))
+        self._data, self._latest, self._history = TrainingData(*self._data), None, _History()
+
+
+class LaplaceStrategy(SiteStrategy):
+    """Laplace's method, for an `ApproximateGP` that `LaplaceMarginalLogLikelihood` trains.
+
+    `LaplaceStrategy(model, x, y, likelihood, *, likelihood_kwargs=None, settings=None)`, where
+    `settings` is a `gloo.Laplace`. The likelihood's parameters become some of the model's.
+    """
+
+    _settings_type = Laplace
+
+
+class EPStrategy(SiteStrategy):
+    """Expectation propagation, for an `ApproximateGP` that `EPMarginalLogLikelihood` trains.
+
+    `EPStrategy(model, x, y, likelihood, *, likelihood_kwargs=None, settings=None)`, where
+    `settings` is a `gloo.EP`. The likelihood's parameters become some of the model's.
+    """
+
+    _settings_type = EP

@@ -1,0 +1,93 @@
+"""The paper's data sets and GPstuff's reference values. `data/README.md` describes both."""
+
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import gpytorch
+import numpy as np
+import pandas as pd
+import torch
+from gpytorch.kernels import ConstantKernel, LinearKernel, RBFKernel, ScaleKernel
+
+import gpytorch_loo as gloo
+
+from .models import double
+
+HERE = Path(__file__).parent / "data"
+EXTERNAL = ["australian", "leukemia"]
+REAL = ["ripley", "ionosphere", "sonar", "boston", *EXTERNAL]
+LIKELIHOODS = {
+    "probit": gpytorch.likelihoods.BernoulliLikelihood,
+    "student_t": gpytorch.likelihoods.StudentTLikelihood,
+    "logit": gloo.likelihoods.LogitLikelihood,
+    "binomial": gloo.likelihoods.BinomialLikelihood,
+    "poisson": gloo.likelihoods.PoissonLikelihood,
+    "negative_binomial": gloo.likelihoods.NegativeBinomialLikelihood,
+    "log_logistic": gloo.likelihoods.LogLogisticLikelihood,
+    "log_normal": gloo.likelihoods.LogNormalLikelihood,
+    "weibull": gloo.likelihoods.WeibullLikelihood,
+}
+SMALL = [f"small_{name}" for name in LIKELIHOODS]
+
+
+class MissingDataError(Exception):
+    pass
+
+
+@dataclass
+class Case:
+    x: torch.Tensor
+    y: torch.Tensor
+    keywords: dict
+    reference: dict
+
+    def parts(self, method=None):
+        """The kernel and likelihood: at the method's reference values, or GPyTorch's defaults."""
+        dimensions = len(self.reference["ep"]["kernel"]["lengthscale"])
+        constant, linear = ConstantKernel(), LinearKernel()
+        scaled = ScaleKernel(RBFKernel(ard_num_dims=dimensions if dimensions > 1 else None))
+        kernel = (constant + linear + scaled).double()
+        likelihood = LIKELIHOODS[self.reference["likelihood"]]().double()
+        if method is not None:
+            values = self.reference[method]["kernel"]
+            constant.constant = double(values["constant"])
+            linear.variance = double(values["linear"])
+            scaled.outputscale = double(values["outputscale"])
+            scaled.base_kernel.lengthscale = double(values["lengthscale"])
+            for name, value in self.reference[method]["likelihood_parameters"].items():
+                setattr(likelihood, name, double(value))
+        return kernel, likelihood
+
+
+def load(name):
+    tables, references = HERE, HERE / "reference"
+    if name in EXTERNAL:
+        if not os.environ.get("GPYTORCH_LOO_DATA"):
+            raise MissingDataError(f"{name} may not be redistributed: set GPYTORCH_LOO_DATA")
+        tables = Path(os.environ["GPYTORCH_LOO_DATA"]).resolve()
+        references = tables.parent / "reference"
+        for path in (tables / f"{name}.csv", references / f"{name}.json"):
+            if not path.exists():
+                raise MissingDataError(f"{path} does not exist: see GPYTORCH_LOO_DATA in the docs")
+    reference = json.loads((references / f"{name}.json").read_text())
+    if "data" in reference:
+        x, y, keywords = _prepare(name, pd.read_csv(tables / reference["data"]))
+    else:
+        x, y, keywords = reference["x"], reference["y"], reference.get("likelihood_kwargs", {})
+    x, y = (double(np.array(values)) for values in (x, y))
+    return Case(x, y, {key: double(np.array(v)) for key, v in keywords.items()}, reference)
+
+
+def _standardise(values):
+    return (values - values.mean()) / values.std()
+
+
+def _prepare(name, table):
+    if name == "leukemia":
+        x = _standardise(table[["age", "sex", "wbc", "tpi"]].assign(wbc=np.log10(table.wbc + 0.3)))
+        time = table.time / np.exp(np.log(table.time).mean())
+        return x.assign(sex=table.sex), time, {"censored": table.event == 0}
+    y = _standardise(table.y) if name == "boston" else table.y
+    return _standardise(table.drop(columns="y")), y, {}

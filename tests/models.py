@@ -1,0 +1,66 @@
+"""Models written the way GPyTorch's users write theirs."""
+
+import gpytorch
+import torch
+from gpytorch.kernels import RBFKernel, ScaleKernel
+
+import gpytorch_loo as gloo
+
+METHODS = ["laplace", "ep"]
+STRATEGIES = {"laplace": gloo.LaplaceStrategy, "ep": gloo.EPStrategy}
+OBJECTIVES = {"laplace": gloo.LaplaceMarginalLogLikelihood, "ep": gloo.EPMarginalLogLikelihood}
+TIGHT = {"laplace": gloo.Laplace(tolerance=1e-10), "ep": gloo.EP(tolerance=1e-8)}
+
+
+def rbf(lengthscale=1.0, outputscale=2.0, **options):
+    kernel = ScaleKernel(RBFKernel(**options), batch_shape=options.get("batch_shape")).double()
+    kernel.base_kernel.lengthscale = double(lengthscale)
+    kernel.outputscale = double(outputscale)
+    return kernel
+
+
+def double(values):
+    return torch.as_tensor(values, dtype=torch.float64)
+
+
+class Forward:
+    def build(self, kernel, mean, features):
+        self.mean_module = gpytorch.means.ZeroMean() if mean is None else mean
+        self.covar_module = rbf() if kernel is None else kernel
+        self.features = torch.nn.Identity() if features is None else features
+        self.double()
+
+    def forward(self, x):
+        x = self.features(x)
+        return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+
+class Prior(Forward, gpytorch.models.GP):
+    def __init__(self, kernel=None, mean=None, features=None):
+        super().__init__()
+        self.build(kernel, mean, features)
+
+
+class Exact(Forward, gpytorch.models.ExactGP):
+    def __init__(self, x, y, likelihood, kernel=None, mean=None, features=None):
+        super().__init__(x, y, likelihood)
+        self.build(kernel, mean, features)
+
+
+class Sites(Forward, gpytorch.models.ApproximateGP):
+    def __init__(self, method, x, y, likelihood, kernel=None, mean=None, features=None, **options):
+        super().__init__(STRATEGIES[method](self, x, y, likelihood, **options))
+        self.build(kernel, mean, features)
+
+
+class Variational(Forward, gpytorch.models.ApproximateGP):
+    def __init__(self, inducing_points, kernel=None, mean=None, features=None):
+        q = gpytorch.variational.CholeskyVariationalDistribution(len(inducing_points))
+        super().__init__(gpytorch.variational.VariationalStrategy(self, inducing_points, q))
+        self.build(kernel, mean, features)
+
+
+def trainable(method, x, y, likelihood, *parts, **options):
+    """A model with one of our strategies, and its objective."""
+    model = Sites(method, x, y, likelihood, *parts, **options)
+    return model, OBJECTIVES[method](likelihood, model, num_data=torch.as_tensor(y).shape[-1])
