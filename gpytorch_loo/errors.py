@@ -1,6 +1,8 @@
 """The package's warnings and errors."""
 
 import inspect
+import math
+import numbers
 import warnings
 
 import torch
@@ -58,3 +60,13 @@ def require_choice(name: str, value: object, choices: tuple[str | None, ...], *m
     if not (isinstance(value, str | None) and value in choices):
         listed = ", ".join([*map(repr, choices), *more])
         raise ValueError(f"{name} must be one of {listed}, but is {value!r}.")
+
+
+def require_stopping_rule(tolerance: float, max_steps: int) -> None:
+    """Refuse settings under which an iteration could not stop, or could not start."""
+    if not (isinstance(tolerance, numbers.Real) and 0 < tolerance < math.inf):
+        raise ValueError(
+            f"tolerance must be a positive number, such as 1e-6, but is {tolerance!r}."
+        )
+    if not (isinstance(max_steps, numbers.Integral) and max_steps >= 1):
+        raise ValueError(f"max_steps must be an integer, 1 or more, but is {max_steps!r}.")

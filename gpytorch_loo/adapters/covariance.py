@@ -1,19 +1,45 @@
-"""Between GPyTorch's lazy covariances and dense tensors."""
+"""GPyTorch's lazy covariances as dense tensors."""
 
+import functools
 import itertools
-from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import torch
-from gpytorch.kernels import GridKernel, Kernel
+from gpytorch.kernels import AdditiveKernel, GridKernel, Kernel, ProductKernel, ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
-from linear_operator.operators import DenseLinearOperator, LinearOperator
+from linear_operator.operators import LinearOperator, SumLinearOperator
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from ..likelihoods.base import keeps_forward
+
 _BLOCK = 512
 _WHOLE_UP_TO = 1200
+
+
+def to_dense(lazy: LinearOperator | Tensor) -> Tensor:
+    """The entries, with sums and products of kernels taken entry by entry.
+
+    GPyTorch takes some of them through root decompositions, which cost several factorisations
+    and add jitter to a product.
+    """
+    if isinstance(lazy, LazyEvaluatedKernelTensor) and not lazy.last_dim_is_batch:
+        return _evaluate(lazy.kernel, lazy.x1, lazy.x2, lazy.params).expand(lazy.shape)
+    if type(lazy) is SumLinearOperator:
+        return functools.reduce(torch.add, map(to_dense, lazy.linear_ops))
+    return lazy.to_dense()
+
+
+def _evaluate(kernel: Kernel, x1: Tensor, x2: Tensor, params: dict[str, Any]) -> Tensor:
+    """`kernel.forward`, for inputs from which its active dimensions have been picked."""
+    if keeps_forward(kernel, ScaleKernel):
+        scale: Tensor = kernel.outputscale[..., None, None]
+        return _evaluate(kernel.base_kernel, x1, x2, params) * scale
+    for kind, combine in ((AdditiveKernel, torch.add), (ProductKernel, torch.mul)):
+        if keeps_forward(kernel, kind):
+            parts = (to_dense(part(x1, x2, **params)) for part in kernel.kernels)
+            return functools.reduce(combine, parts)
+    return to_dense(kernel.forward(x1, x2, diag=False, last_dim_is_batch=False, **params))
 
 
 def dense_covariance(lazy: LinearOperator) -> Tensor:
@@ -24,14 +50,12 @@ def dense_covariance(lazy: LinearOperator) -> Tensor:
     """
     n = lazy.shape[-1]
     if n <= _WHOLE_UP_TO or not _is_pointwise(lazy):
-        whole: Tensor = lazy.to_dense().double().contiguous()
-        return whole
+        return to_dense(lazy).double().contiguous()
     spans = [slice(start, start + _BLOCK) for start in range(0, n, _BLOCK)]
     pairs = list(itertools.combinations_with_replacement(spans, 2))
 
     def block(rows: slice, columns: slice) -> Tensor:
-        values: Tensor = lazy[..., rows, columns].to_dense()
-        return values
+        return to_dense(lazy[..., rows, columns])
 
     if not torch.is_grad_enabled():
         return _assemble(lazy.shape, pairs, itertools.starmap(block, pairs))
@@ -75,55 +99,3 @@ class _Assemble(torch.autograd.Function):
             for rows, columns in ctx.pairs
         )
         return None, None, *blocks
-
-
-class DeferredCovariance(LinearOperator):
-    """A covariance whose diagonal is known, and whose other entries wait until they are needed.
-
-    They are computed in float64, where the prior minus what the data explain keeps its digits,
-    and then take the dtype and device of the diagonal.
-    """
-
-    def __init__(self, variance: Tensor, compute: Callable[[], Tensor]) -> None:
-        super().__init__(variance, compute=compute)
-        self._variance, self._compute = variance, compute
-
-    @cached_property
-    def _dense(self) -> LinearOperator:
-        with torch.set_grad_enabled(self._variance.requires_grad):
-            return DenseLinearOperator(self._compute().to(self._variance).expand(self.shape))
-
-    def _size(self) -> torch.Size:
-        return torch.Size((*self._variance.shape, self._variance.shape[-1]))
-
-    def _diagonal(self) -> Tensor:
-        return self._variance
-
-    def _transpose_nonbatch(self) -> LinearOperator:
-        return self
-
-    def evaluate_kernel(self) -> LinearOperator:
-        return self._dense
-
-
-def _through_dense(name: str) -> Callable[..., Any]:
-    def method(self: DeferredCovariance, *args: Any, **kwargs: Any) -> Any:
-        return getattr(self._dense, name)(*args, **kwargs)
-
-    return method
-
-
-# LinearOperator's own versions of these would treat the diagonal as the whole representation.
-for _name in (
-    "_bilinear_derivative",
-    "_expand_batch",
-    "_get_indices",
-    "_getitem",
-    "_matmul",
-    "_permute_batch",
-    "_unsqueeze_batch",
-    "representation",
-    "representation_tree",
-    "to_dense",
-):
-    setattr(DeferredCovariance, _name, _through_dense(_name))

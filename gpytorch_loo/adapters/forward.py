@@ -1,9 +1,12 @@
 """A model's `forward` as a prior over the training points, and as predictions at new ones."""
 
 import inspect
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import gpytorch
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from torch import Tensor, nn
@@ -13,7 +16,8 @@ from ..errors import NumericalError, UnsupportedModelError, require
 from ..gaussian.base import SitePosterior
 from ..gaussian.dense import DensePrior
 from ..memory import require_memory
-from .covariance import DeferredCovariance, dense_covariance
+from .covariance import dense_covariance, to_dense
+from .deferred import DeferredCovariance
 
 T = TypeVar("T")
 
@@ -68,7 +72,7 @@ def gives_prior(model: nn.Module, inputs: tuple[Tensor, ...], prior: DensePrior)
         pairs = [
             (own.mean, prior.mean),
             (lazy.diagonal(dim1=-2, dim2=-1), prior.variance),
-            (lazy[..., :size, size:].to_dense(), prior.covariance[..., :size, size:]),
+            (to_dense(lazy[..., :size, size:]), prior.covariance[..., :size, size:]),
         ]
         return all(torch.allclose(a.double(), b, rtol=1e-9, atol=1e-12) for a, b in pairs)
 
@@ -93,7 +97,7 @@ def predict(
     def evaluate() -> tuple[Tensor, Tensor, Tensor, Any]:
         joint = _forward(model, joined, keywords)
         lazy = joint.lazy_covariance_matrix
-        own, cross = lazy[..., n:, n:], lazy[..., :n, n:].to_dense().double()
+        own, cross = lazy[..., n:, n:], to_dense(lazy[..., :n, n:]).double()
         return joint.mean[..., n:], own.diagonal(dim1=-2, dim2=-1), cross, own
 
     prior_mean, prior_variance, cross, own = _guarded(evaluate, new_inputs)
@@ -103,7 +107,7 @@ def predict(
 
     def covariance() -> Tensor:
         require_memory((*batch, m, m), 3, weights.device, "the joint covariance")
-        prior: Tensor = _guarded(own.to_dense, new_inputs)
+        prior = _guarded(lambda: to_dense(own), new_inputs)
         return prior - first.mT @ first + second.mT @ second
 
     lazy = DeferredCovariance(variance.expand_as(mean).to(dtype), covariance)
@@ -153,6 +157,14 @@ def _forward(
     return prior
 
 
+@contextmanager
+def deterministic_algebra() -> Iterator[None]:
+    """Above 800 points GPyTorch's solves and roots would turn iterative and random."""
+    with gpytorch.settings.max_cholesky_size(math.inf), gpytorch.settings.lazily_evaluate_kernels():
+        yield
+
+
+@deterministic_algebra()
 def _guarded(evaluate: Callable[[], T], inputs: tuple[Tensor, ...]) -> T:
     """Run the user's code, which may mix float32 tensors of its own into the float64 ones."""
     try:

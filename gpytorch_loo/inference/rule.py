@@ -1,14 +1,12 @@
 """What a site rule owes to the estimators and to training."""
 
-import math
-import numbers
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
 from torch import Tensor
 
-from ..errors import ConvergenceWarning, NumericalError
+from ..errors import ConvergenceWarning, NumericalError, require_stopping_rule
 from ..gaussian.base import Prior, SitePosterior, Sites
 from ..likelihoods.density import Density, Tilted
 
@@ -62,12 +60,7 @@ class IterativeRule(SiteRule):
     _alternative: ClassVar[str]
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.tolerance, numbers.Real) and 0 < self.tolerance < math.inf):
-            raise ValueError(
-                f"tolerance must be a positive number, such as 1e-6, but is {self.tolerance!r}."
-            )
-        if not (isinstance(self.max_steps, numbers.Integral) and self.max_steps >= 1):
-            raise ValueError(f"max_steps must be an integer, 1 or more, but is {self.max_steps!r}.")
+        require_stopping_rule(self.tolerance, self.max_steps)
 
     def _concern(self, found: Approximation) -> Warning | None:
         if bool(found.converged.all()):

@@ -116,10 +116,10 @@ def constrained(name: str) -> Any:
     return property(get, set_)
 
 
-def keeps_forward(likelihood: Any, owner: Any) -> bool:
-    """Whether `likelihood` is an `owner` whose `forward` nobody has replaced."""
-    forward = getattr(likelihood.forward, "__func__", None)
-    return isinstance(likelihood, owner) and forward is owner.forward
+def keeps_forward(module: Any, owner: Any) -> bool:
+    """Whether `module` is an `owner` whose `forward` nobody has replaced."""
+    forward = getattr(module.forward, "__func__", None)
+    return isinstance(module, owner) and forward is owner.forward
 
 
 def marginals_of(distribution: MultivariateNormal) -> Marginals:

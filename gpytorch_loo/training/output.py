@@ -6,7 +6,7 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
-from ..adapters.covariance import DeferredCovariance
+from ..adapters.deferred import DeferredCovariance
 from ..gaussian.dense import DensePrior
 from ..inference.rule import Approximation
 

@@ -1,0 +1,79 @@
+"""A model's trainable parameters as one unconstrained vector, with scales on a log axis.
+
+GPyTorch's softplus is linear for large values, where an optimiser would crawl.
+"""
+
+import gpytorch
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.utils.transforms import inv_softplus
+from torch import Tensor, nn
+from torch.distributions import constraints, transform_to
+from torch.distributions.transforms import Transform, identity_transform
+
+_MAX_LOG = 60.0  # the parameter must survive its return to float32
+
+
+class Coordinates:
+    """Reads and writes the parameters that require gradients."""
+
+    def __init__(self, root: nn.Module) -> None:
+        limits = {
+            parameter: module.constraint_for_parameter_name(name)
+            for module in root.modules()
+            if isinstance(module, gpytorch.Module)
+            for name, parameter in module.named_parameters(recurse=False)
+        }
+        self.parameters = [p for p in root.parameters() if p.requires_grad]
+        self._transforms = [_to_raw(limits.get(parameter)) for parameter in self.parameters]
+
+    def read(self) -> Tensor:
+        """The parameters' present coordinates."""
+        parts = []
+        for parameter, transform in zip(self.parameters, self._transforms, strict=True):
+            part = transform.inv(parameter.detach())
+            # A parameter on its bound starts just inside it.
+            parts.append(part if transform is identity_transform else part.nan_to_num(-20, 20, -20))
+        return torch.cat([part.flatten() for part in parts])
+
+    def write(self, point: Tensor) -> list[Tensor]:
+        """Set the parameters, and return their values as functions of `point`."""
+        parts = point.split([parameter.numel() for parameter in self.parameters])
+        values = []
+        for parameter, transform, part in zip(
+            self.parameters, self._transforms, parts, strict=True
+        ):
+            values.append(transform(part.view_as(parameter)))
+            parameter.data.copy_(values[-1].detach())
+        return values
+
+
+class _LogSoftplus(Transform):
+    """From the log of softplus(raw) to raw."""
+
+    domain = codomain = constraints.real
+
+    def _call(self, x: Tensor) -> Tensor:
+        raw: Tensor = inv_softplus(x.clamp(-_MAX_LOG, _MAX_LOG).exp())
+        return raw
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        return torch.logaddexp(y, torch.zeros_like(y)).log()
+
+
+def _to_raw(limit: Interval | None) -> Transform:
+    if limit is None:
+        return identity_transform
+    lower, upper = limit.lower_bound, limit.upper_bound
+    below, above = bool(lower.isfinite().all()), bool(upper.isfinite().all())
+    if limit.enforced:
+        is_softplus = isinstance(limit._transform, nn.Softplus)
+        return _LogSoftplus() if is_softplus and below and not above else identity_transform
+    # BoTorch's constraints are bounds that it leaves to the optimiser.
+    transform: Transform = identity_transform
+    if below and above:
+        transform = transform_to(constraints.interval(lower, upper))
+    elif below or above:
+        side = constraints.greater_than(lower) if below else constraints.less_than(upper)
+        transform = transform_to(side)
+    return transform
