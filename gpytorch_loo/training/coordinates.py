@@ -38,14 +38,22 @@ class Coordinates:
 
     def write(self, point: Tensor) -> list[Tensor]:
         """Set the parameters, and return their values as functions of `point`."""
-        parts = point.split([parameter.numel() for parameter in self.parameters])
-        values = []
-        for parameter, transform, part in zip(
-            self.parameters, self._transforms, parts, strict=True
-        ):
-            values.append(transform(part.view_as(parameter)))
-            parameter.data.copy_(values[-1].detach())
+        values = [to(part) for to, part in zip(self._transforms, self._split(point), strict=True)]
+        for parameter, value in zip(self.parameters, values, strict=True):
+            parameter.data.copy_(value.detach())
         return values
+
+    def tie(self, direction: Tensor) -> Tensor:
+        """The nearest direction in which each vector of scales, such as ARD's, moves as one."""
+        parts = [
+            part if transform is identity_transform else part.mean(-1, keepdim=True).expand_as(part)
+            for transform, part in zip(self._transforms, self._split(direction), strict=True)
+        ]
+        return torch.cat([part.flatten() for part in parts])
+
+    def _split(self, vector: Tensor) -> list[Tensor]:
+        parts = vector.split([parameter.numel() for parameter in self.parameters])
+        return [part.view_as(like) for part, like in zip(parts, self.parameters, strict=True)]
 
 
 class _LogSoftplus(Transform):

@@ -20,8 +20,10 @@ from ..errors import ConvergenceWarning, NumericalError, require_stopping_rule, 
 from ..seeding import seeded
 from .borrowing import borrowed
 from .coordinates import Coordinates
-from .lbfgs import Evaluation, minimise
+from .lbfgs import Evaluation, descend, minimise
 from .strategies import SiteStrategy
+
+_WARM_UP_TOLERANCE, _WARM_UP_STEPS = 2e-3, 30
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,9 @@ def fit(
     history = strategy._history if isinstance(strategy, SiteStrategy) else None
     with torch.inference_mode(False), borrowed(mll), deterministic_algebra():
         objective = _Objective(mll, _closure(mll, x, y, likelihood_kwargs), history)
-        best, steps = minimise(objective.attempt, objective.start, tolerance, max_steps)
+        start, first = objective.warm_up(min(max_steps // 2, _WARM_UP_STEPS))
+        best, steps = minimise(objective.attempt, start, tolerance, max_steps - first)
+        steps += first
         concern = objective.finish(best)
     converged = best.steepness <= tolerance and not isinstance(concern, ConvergenceWarning)
     if concern is not None:
@@ -105,7 +109,7 @@ class _Objective:
         self._coordinates = Coordinates(mll)
         if not self._coordinates.parameters:
             raise ValueError("mll has no parameter that requires a gradient: nothing to fit.")
-        self.start = self._evaluate(self._coordinates.read())
+        self._start = self._evaluate(self._coordinates.read())
         self._troubled = self._concern is not None
 
     @property
@@ -121,6 +125,25 @@ class _Objective:
         except (ValueError, NanError, NotPSDError, torch.linalg.LinAlgError):
             return None
         return evaluation if self._concern is None or self._troubled else None
+
+    def warm_up(self, max_steps: int) -> tuple[Evaluation, int]:
+        """Descend with each vector of scales moving as one.
+
+        From a start that is far too short, as GPyTorch's is in many dimensions, single length
+        scales would run off to infinity before the others have found their size.
+        """
+
+        def tied(evaluation: Evaluation) -> Evaluation:
+            return evaluation._replace(gradient=self._coordinates.tie(evaluation.gradient))
+
+        def attempt(point: Tensor) -> Evaluation | None:
+            evaluation = self.attempt(point)
+            return evaluation and tied(evaluation)
+
+        if torch.equal(tied(self._start).gradient, self._start.gradient):
+            return self._start, 0
+        end, steps = descend(attempt, tied(self._start), _WARM_UP_TOLERANCE, max_steps)
+        return self._evaluate(end.point) if steps else self._start, steps
 
     def finish(self, best: Evaluation) -> Warning | None:
         """Leave the parameters at `best`, and return any concern about inference there."""

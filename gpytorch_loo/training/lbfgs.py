@@ -1,4 +1,4 @@
-"""torch's L-BFGS, with a stopping rule and a way around points that cannot be evaluated."""
+"""torch's L-BFGS, with a stopping rule and ways around the places where it would stick."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,8 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_LINE_SEARCH_EVALUATIONS = 20
-_PATIENCE = 10
+_LINE_SEARCH_EVALUATIONS = 10
+_HOPS = (0.1, 0.1, 0.2, 0.2, 0.4, 0.4, 0.8, 0.8)
+_CLIFF = 1e-3  # a stall at a smaller gradient is put down to rounding
 
 
 class Evaluation(NamedTuple):
@@ -23,16 +24,39 @@ class Evaluation(NamedTuple):
         return float(self.gradient.abs().max())
 
 
-def minimise(
-    function: Callable[[Tensor], Evaluation | None],
-    start: Evaluation,
-    tolerance: float,
-    max_steps: int,
-) -> tuple[Evaluation, int]:
-    """Descend until no entry of the gradient is above `tolerance`, or no step helps.
+#: It returns None where it is undefined.
+Function = Callable[[Tensor], Evaluation | None]
 
-    `function` returns None where it is undefined. Returns the last point and the steps taken.
+
+def minimise(
+    function: Function, start: Evaluation, tolerance: float, max_steps: int
+) -> tuple[Evaluation, int]:
+    """Find a point where no entry of the gradient is above `tolerance`, or else the lowest one.
+
+    Laplace's evidence has a spike wherever a mode of the posterior is about to vanish. A spike
+    is no optimum, so a descent that ends in one starts again from its far side.
     """
+    current, steps = descend(function, start, tolerance, max_steps)
+    best = current
+    for length in _HOPS:
+        if current.steepness <= max(tolerance, _CLIFF) or steps >= max_steps:
+            break
+        beyond = function(current.point - length * current.gradient / current.gradient.norm())
+        if beyond is None:
+            break
+        current, more = descend(function, beyond, tolerance, max_steps - steps)
+        steps += more
+        if current.loss < best.loss or (
+            current.steepness <= tolerance and current.loss < start.loss
+        ):
+            best = current
+    return best, steps
+
+
+def descend(
+    function: Function, start: Evaluation, tolerance: float, max_steps: int
+) -> tuple[Evaluation, int]:
+    """Go downhill until the gradient is small or the way is barred. Also returns the steps."""
     point = start.point.clone().requires_grad_()
     current, seen = start, [start]
 
@@ -51,28 +75,28 @@ def minimise(
         point.grad = evaluation.gradient.clone()
         return evaluation.loss
 
-    optimiser, losses = None, [start.loss]
-    while current.steepness > tolerance and len(losses) <= max_steps:
+    optimiser, steps = None, 0
+    while current.steepness > tolerance and steps < max_steps:
         fresh = optimiser is None
         optimiser = optimiser or torch.optim.LBFGS(
             [point],
             max_iter=1,
             max_eval=_LINE_SEARCH_EVALUATIONS,
             tolerance_grad=0,
-            tolerance_change=1e-14,
+            tolerance_change=0,
             history_size=50,
             line_search_fn="strong_wolfe",
         )
         optimiser.step(closure)
-        if lookup().loss < current.loss:
-            current = lookup()
-        elif fresh:
+        steps += 1
+        previous, current = current, min(current, lookup(), key=lambda found: found.loss)
+        exhausted = len(seen) > _LINE_SEARCH_EVALUATIONS - 1
+        if exhausted and current.steepness > max(previous.steepness, _CLIFF):
             break
-        else:  # the remembered curvature may be to blame
-            optimiser = None
+        if current is previous:
+            if fresh:
+                break
+            optimiser = None  # the remembered curvature may be to blame
         point.data.copy_(current.point)
         seen[:] = [current]
-        losses.append(current.loss)
-        if len(losses) > _PATIENCE and losses[-_PATIENCE - 1] - current.loss < tolerance**2:
-            break
-    return current, len(losses) - 1
+    return current, steps
