@@ -16,10 +16,12 @@ from ..likelihoods.binary import Probit
 from ..likelihoods.density import Density
 from ..likelihoods.generic import Generic, unvalidated
 from ..likelihoods.regression import DoubleExponential, Gaussian, StudentT
+from ..likelihoods.softplus import SoftplusCounts
 from ..likelihoods.support import binary_labels, require_counts
 from .data import TrainingData
 from .forward import broadcast
 
+_SOFTPLUS = (likelihoods.PoissonLikelihood, likelihoods.NegativeBinomialLikelihood)
 _SEVERAL_OUTPUTS = (
     likelihoods._MultitaskGaussianLikelihoodBase,
     likelihoods.DirichletClassificationLikelihood,
@@ -118,7 +120,8 @@ def _generic(likelihood: likelihoods.Likelihood, data: TrainingData, mean: Tenso
         )
     y = _supported(y, distribution, name)
     batch = broadcast("y", y.shape[:-1], distribution.batch_shape[:-1])
-    density = Generic(y.expand(*batch, -1), conditional)
+    is_softplus = any(keeps_forward(likelihood, owner) for owner in _SOFTPLUS)
+    density = (SoftplusCounts if is_softplus else Generic)(y.expand(*batch, -1), conditional)
     with torch.no_grad():
         possible = density.log_prob(density.landmark.location).isfinite()
     remedy = "Move values off the edge of the support, or drop those rows."

@@ -16,7 +16,7 @@ from .parallel import parallel_ep
 from .rule import Approximation, IterativeRule, require_proper, zero_with_gradient
 from .sweep import Iterate, Sweeper
 
-_FRACTION = 0.5
+_FRACTIONS = (0.5, 0.25, 0.1)
 _START_TOLERANCE, _START_STEPS = 0.3, 12
 
 
@@ -38,10 +38,14 @@ class EP(IterativeRule):
     def _solve(self, prior: Prior, density: Density, start: Sites | None = None) -> Approximation:
         sweep = Sweeper(prior, density, self.max_steps)
         best = self._settle(sweep, _first(sweep, _starts(prior, density, start)))
-        failed = best.residual > self.tolerance
-        if not density.log_concave and not sweep.exhausted and bool(failed.any()):
-            # Fractional updates leave part of each site in its cavity, which keeps it proper.
-            sweep.power = torch.ones_like(best.residual).masked_fill(failed, _FRACTION)
+        # Fractional updates leave part of each site in its cavity, which keeps it proper.
+        for fraction in () if density.log_concave else _FRACTIONS:
+            failed = best.residual > self.tolerance
+            if sweep.exhausted or not bool(failed.any()):
+                break
+            sweep.power = torch.where(
+                failed, torch.full_like(best.residual, fraction), sweep.fraction
+            )
             best = self._settle(sweep, _first(sweep, iter([Sites(*best.sites)])))
         steps = sweep.steps
         if not torch.equal(sweep.last.sites, best.sites):
@@ -85,7 +89,7 @@ class EP(IterativeRule):
             return super()._concern(found)
         return UserWarning(
             f"EP found no fixed point with whole sites, so this is fractional EP with power "
-            f"{_FRACTION}. The posterior probably has several modes: look for outliers that "
+            f"{float(found.power.min()):g}. The posterior probably has several modes: look for outliers that "
             "conflict, or allow more noise."
         )
 

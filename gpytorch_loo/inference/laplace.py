@@ -25,7 +25,7 @@ class Laplace(IterativeRule):
         max_steps: The most Newton and EM steps to take.
     """
 
-    tolerance: float = 1e-6
+    tolerance: float = 1e-5
     max_steps: int = 300
     _name: ClassVar[str] = "Laplace"
     _alternative: ClassVar[str] = "EP"
@@ -39,7 +39,7 @@ class Laplace(IterativeRule):
             )
         search = ModeSearch(prior, density, start if density.log_concave else None)
         for _ in range(_MAX_CHECKS):
-            settled = search.run(self.tolerance, self.max_steps)
+            settled = search.run(0.1 * self.tolerance, self.max_steps)
             # The posterior mean is one exact Newton step further on.
             posterior = prior.condition(search.sites())
             residual = _residual(posterior.summary, density)

@@ -13,6 +13,7 @@ from .rule import require_proper
 _LENGTHS = (1.0, 0.5, 1.5, 2.0, 4.0)
 _SHORTER_LENGTHS = tuple(0.25**power for power in range(1, 25))
 _STEEP = 30.0  # a slope, in nats over the width of the likelihood
+_APPROACHES = _RETREATS = 8
 _NEAR = 1.0  # a Newton decrement below which EM has chosen its mode
 _STATIONARY = 1e-3
 
@@ -28,14 +29,13 @@ class ModeSearch:
     def __init__(self, prior: Prior, density: Density, start: Sites | None) -> None:
         self._prior, self._density, self._solver = prior, density, prior.solver()
         self.steps = 0
-        self._move(torch.zeros_like(prior.mean), prior.mean)
+        self._weights, self.latent = torch.zeros_like(prior.mean), prior.mean
+        self.slope, self.curvature = density.slope_and_curvature(prior.mean)
+        self._objective = self._measure(self._weights, self.latent)
         self._caution = torch.full_like(self._objective, float(not density.log_concave))
         if start is not None:
             self._try(start)
-        location, width = density.landmark
-        # Far up an exponential, Newton's method descends by one width a step.
-        if not bool(((self.slope * width).abs() < _STEEP).all() & self._objective.isfinite().all()):
-            self._try(Sites(width**-2, location * width**-2))
+        self._approach()
         require(
             (density.log_prob(self.latent) + self.slope + self.curvature).isfinite(),
             "the prior mean",
@@ -59,22 +59,46 @@ class ModeSearch:
             return Sites(precision, precision * self.latent + self._weights)
         return Sites(self.curvature, self.curvature * self.latent + self.slope)
 
-    def _move(self, weights: Tensor, latent: Tensor) -> None:
-        self._weights, self.latent = weights, latent
-        self._objective = self._measure(weights, latent)
-        self.slope, self.curvature = self._density.slope_and_curvature(latent)
+    def _move(self, weights: Tensor, latent: Tensor, wanted: Tensor) -> Tensor:
+        """Go there if wanted, unless the derivatives overflow. Returns where it went."""
+        slope, curvature = self._density.slope_and_curvature(latent)
+        moved = wanted & (slope + curvature).isfinite().all(-1, keepdim=True)
+        self._weights = weights.where(moved, self._weights)
+        self.latent = latent.where(moved, self.latent)
+        self.slope = slope.where(moved, self.slope)
+        self.curvature = curvature.where(moved, self.curvature)
+        self._objective = self._measure(self._weights, self.latent)
+        return moved
 
     def _measure(self, weights: Tensor, latent: Tensor) -> Tensor:
         terms = self._density.log_prob(latent) - 0.5 * weights * (latent - self._prior.mean)
         return terms.sum(-1, keepdim=True).nan_to_num(-math.inf, -math.inf, -math.inf)
 
-    def _try(self, sites: Sites) -> None:
-        """Jump to the mean under these sites, if that is uphill."""
+    def _approach(self) -> None:
+        """Get off steep ground: far up an exponential, Newton descends by one width a step.
+
+        The landmarks serve as observations, with growing weight where f is still too far off.
+        """
+        location, width = self._density.landmark
+        if bool(((self.slope * width).abs() < _STEEP).all() & self._objective.isfinite().all()):
+            return
+        precision = width**-2
+        for _ in range(_APPROACHES):
+            latent = self._try(Sites(precision, precision * location))
+            _, curvature = self._density.slope_and_curvature(latent)
+            steep = ~(curvature * width.square() < _STEEP**2)
+            if not bool(steep.any()):
+                return
+            precision = precision * (1 + 9 * steep)
+
+    def _try(self, sites: Sites) -> Tensor:
+        """Return the mean under these sites, and jump to it if that is uphill."""
         mean = self._prior.mean
         step = self._solver(sites.precision.expand_as(mean), sites.shift - sites.precision * mean)
         latent = mean + step.latent
         better = step.valid[..., None] & (self._measure(step.weights, latent) > self._objective)
-        self._move(step.weights.where(better, self._weights), latent.where(better, self.latent))
+        self._move(step.weights, latent, better)
+        return latent
 
     def _step(self) -> Tensor:
         """Take one step, and return an estimate of the residual after it."""
@@ -83,7 +107,13 @@ class ModeSearch:
         step, precision, caution, saddle = self._direction(gradient)
         decrement = (gradient * step.latent).sum(-1, keepdim=True).abs().sqrt()
         length = self._line_search(step).masked_fill(saddle, 1)
-        self._move(self._weights + length * step.weights, self.latent + length * step.latent)
+        pending = length > 0
+        for _ in range(_RETREATS):
+            there = self._weights + length * step.weights, self.latent + length * step.latent
+            pending = pending & ~self._move(*there, pending)
+            if not bool(pending.any()):
+                break
+            length = torch.where(pending, 0.25 * length, length)
         if not self._density.log_concave:
             relaxed = (0.25 * caution).masked_fill(caution < 0.1, 0)
             self._caution = torch.where(decrement < _NEAR, relaxed, caution)

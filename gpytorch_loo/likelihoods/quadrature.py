@@ -77,7 +77,7 @@ def integrate(log_function: LogFunction, latent: Marginals, landmark: Landmark) 
         squares = spread + (centre - z_mean).square()
         z_variance = (share * squares).sum(0)
         # A far panel's error counts for more in the variance than in the mass.
-        errors = (log_error - log_value).exp() * (1 + squares / z_variance)
+        errors = (log_error - log_value).exp() * (1 + squares / z_variance.clamp_min(1e-200))
         error = errors.sum(0)
         rounding = 1e-14 * log_value.abs()
         if not remaining or not bool((error > _TOLERANCE + rounding).any()):
