@@ -9,7 +9,6 @@ import gpytorch_loo as gloo
 METHODS = ["laplace", "ep"]
 STRATEGIES = {"laplace": gloo.LaplaceStrategy, "ep": gloo.EPStrategy}
 OBJECTIVES = {"laplace": gloo.LaplaceMarginalLogLikelihood, "ep": gloo.EPMarginalLogLikelihood}
-TIGHT = {"laplace": gloo.Laplace(tolerance=1e-10), "ep": gloo.EP(tolerance=1e-8)}
 
 
 def rbf(lengthscale=1.0, outputscale=2.0, **options):
@@ -64,3 +63,7 @@ def trainable(method, x, y, likelihood, *parts, **options):
     """A model with one of our strategies, and its objective."""
     model = Sites(method, x, y, likelihood, *parts, **options)
     return model, OBJECTIVES[method](likelihood, model, num_data=torch.as_tensor(y).shape[-1])
+
+
+def close(actual, expected, atol=1e-8, rtol=0.0):
+    torch.testing.assert_close(double(actual).detach(), double(expected), atol=atol, rtol=rtol)

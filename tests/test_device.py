@@ -1,0 +1,96 @@
+"""The numerics follow their inputs' device, and synchronise a few times a step at most."""
+
+import copy
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import gpytorch_loo as gloo
+
+from .models import METHODS, Prior, close, double, rbf, trainable
+from .problems import PAIRS, problem
+
+
+def exercise(mll, x, y):
+    model = mll.model.train()
+    value = mll(model(x), y)
+    gradients = torch.autograd.grad(value, list(model.parameters()))
+    result, prediction = gloo.loo(model), model.eval()(x[:3] + 0.1)
+    outputs = [value, *gradients, result.pointwise, result.p_loo, mll.loo().latent_mean]
+    return torch.cat([part.flatten() for part in (*outputs, prediction.covariance_matrix)])
+
+
+@pytest.mark.parametrize(
+    ("kind", "method", "n"), [(*pair, 12) for pair in PAIRS] + [("probit", "ep", 1250)]
+)
+def test_no_tensor_is_made_on_the_default_device(kind, method, n):
+    x, y, likelihood, keywords = problem(kind, n)
+    _, mll = trainable(method, x, y, likelihood, likelihood_kwargs=keywords)
+    expected = exercise(copy.deepcopy(mll), x, y).detach()
+    with torch.device("meta"):
+        actual = exercise(mll, x, y)
+    close(actual, expected, 1e-10)
+
+
+@pytest.mark.filterwarnings("ignore:EP found no fixed point")
+@pytest.mark.parametrize("method", METHODS)
+def test_nor_on_the_paths_for_conflicting_outliers(method):
+    likelihood = problem("student_t")[2]
+    likelihood.noise, likelihood.deg_free = 0.01, 3.0
+    model, x, y = Prior(), double([0, 0, 0.01, 0.01]), double([1, -1, 1, -1])
+    expected = gloo.loo(model, likelihood, x, y, inference=method)
+    with torch.device("meta"):
+        result = gloo.loo(model, likelihood, x, y, inference=method)
+        assert str(result) == str(expected)
+    close(result.pointwise, expected.pointwise)
+
+
+def test_nor_in_fit():
+    _, mll = trainable("laplace", *problem("probit", 30)[:3], rbf(ard_num_dims=2))
+    expected = gloo.fit(copy.deepcopy(mll))
+    with torch.device("meta"):
+        assert gloo.fit(mll) == expected
+
+
+class Counter(TorchDispatchMode):
+    """Counts all operations, and those whose result the host must wait for."""
+
+    WAITS = ("_local_scalar_dense", "equal", "nonzero", "masked_select", "allclose", "is_nonzero")
+
+    def __init__(self):
+        super().__init__()
+        self.operations = self.waits = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.operations += 1
+        self.waits += func.overloadpacket.__name__ in self.WAITS
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("kind", ["probit", "weibull", "student_t", "gamma"])
+def test_synchronisations_do_not_grow_with_the_points(kind, method):
+    counters = []
+    for n in (30, 390):
+        x, y, likelihood, keywords = problem(kind, n)
+        model = Prior()
+        with Counter() as counter:
+            posterior = gloo.infer(
+                model, likelihood, x, y, inference=method, likelihood_kwargs=keywords
+            )
+            posterior.loo()
+        assert counter.waits < 50 + 12 * posterior._found.steps
+        counters.append(counter)
+    assert counters[1].operations < 2 * counters[0].operations
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+@pytest.mark.parametrize("n", [30, 1250])
+@pytest.mark.parametrize(("kind", "method"), PAIRS)
+def test_cuda_agrees_with_the_cpu(kind, method, n):
+    x, y, likelihood, keywords = problem(kind, n)
+    _, mll = trainable(method, x, y, likelihood, likelihood_kwargs=keywords)
+    actual = exercise(copy.deepcopy(mll).cuda(), x.cuda(), y.cuda())
+    assert actual.is_cuda
+    close(actual.cpu(), exercise(mll, x, y).detach(), 1e-4)

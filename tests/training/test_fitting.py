@@ -1,0 +1,118 @@
+"""`fit` against SciPy's optimiser, and its care for the model."""
+
+import copy
+
+import gpytorch
+import pytest
+import torch
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
+from gpytorch.mlls import ExactMarginalLogLikelihood
+
+import gpytorch_loo as gloo
+from gpytorch_loo.training.lbfgs import Evaluation, minimise
+
+from ..models import METHODS, Exact, Variational, close, double, rbf, trainable
+from ..problems import problem
+
+
+def test_it_finds_botorchs_optimum_within_its_bounds():
+    x, y, _, _ = problem("gaussian", 30)
+    model = SingleTaskGP(x, y[:, None], input_transform=Normalize(2))
+    ours = ExactMarginalLogLikelihood(model.likelihood, model)
+    theirs = fit_gpytorch_mll(copy.deepcopy(ours))
+    assert gloo.fit(ours.eval()).converged
+    close(model.posterior(x).mean, theirs.model.posterior(x).mean.detach(), 1e-3)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_it_ends_where_the_gradient_vanishes(load, method, dtype):
+    case = load("small_student_t")
+    likelihood = case.parts()[1]
+    likelihood.deg_free = 4.0
+    likelihood.raw_deg_free.requires_grad_(False)
+    model, mll = trainable(method, case.x, case.y, likelihood, rbf(ard_num_dims=2))
+    mll.to(dtype).eval()
+    random = torch.get_rng_state()
+    record = gloo.fit(mll)
+    assert record.converged
+    assert all(p.dtype == dtype and p.grad is None for p in mll.parameters())
+    assert not any(module.training for module in mll.modules())
+    assert torch.equal(torch.get_rng_state(), random)
+    close(likelihood.deg_free, [4.0], 1e-6)
+    value = mll.train()(model(case.x), case.y)
+    value.backward()
+    close(value, record.value, 1e-6)
+    assert max(p.grad.abs().max() for p in mll.parameters() if p.requires_grad) < 1e-4
+
+
+@pytest.mark.parametrize("n", [30, 850])
+def test_a_float32_exact_gp_reaches_the_float64_optimum(n):
+    x, y, likelihood, _ = problem("gaussian", n)
+    wide = ExactMarginalLogLikelihood(likelihood, Exact(x, y, likelihood))
+    narrow = copy.deepcopy(wide).float()
+    close(gloo.fit(narrow).value, gloo.fit(wide).value, 1e-6)
+    assert narrow.model.train_inputs[0].dtype == torch.float32
+
+
+def test_a_list_of_models_is_fitted_as_its_members_are():
+    models = [Exact(*problem("gaussian", 30, seed)[:3]) for seed in (0, 1)]
+    apart = [gloo.fit(ExactMarginalLogLikelihood(m.likelihood, m)) for m in copy.deepcopy(models)]
+    both = gpytorch.models.IndependentModelList(*models)
+    together = gloo.fit(gpytorch.mlls.SumMarginalLogLikelihood(both.likelihood, both))
+    close(together.value, (apart[0].value + apart[1].value) / 2, 1e-5)
+
+
+def test_running_out_of_steps_warns_once():
+    _, mll = trainable("ep", *problem("probit", 30)[:3])
+    with pytest.warns(gloo.ConvergenceWarning, match="max_steps") as caught:
+        record = gloo.fit(mll, max_steps=1)
+    assert (len(caught), record.converged, record.steps) == (1, False, 1)
+
+
+def test_unconverged_inference_is_not_a_converged_fit():
+    _, mll = trainable("ep", *problem("probit", 30)[:3], settings=gloo.EP(max_steps=1))
+    with pytest.warns(gloo.ConvergenceWarning, match="EP did not converge") as caught:
+        assert not gloo.fit(mll, max_steps=5).converged
+    assert len(caught) == 1
+
+
+def test_an_interrupt_leaves_the_model_as_it_was():
+    calls = iter(range(4))
+
+    def features(x):
+        if next(calls, None) is None:
+            raise KeyboardInterrupt
+        return x
+
+    _, mll = trainable("laplace", *problem("student_t")[:3], None, None, features)
+    before = copy.deepcopy(mll.float().state_dict())
+    with pytest.raises(KeyboardInterrupt):
+        gloo.fit(mll)
+    torch.testing.assert_close(mll.state_dict(), before, rtol=0, atol=0)
+
+
+def test_it_says_what_it_lacks():
+    x, y, likelihood, _ = problem("probit")
+    model = Variational(x[:3])
+    with pytest.raises(ValueError, match=r"gloo.fit\(mll, x, y\)"):
+        gloo.fit(gpytorch.mlls.VariationalELBO(likelihood, model, 12))
+    with pytest.raises(ValueError, match="must be a GPyTorch objective"):
+        gloo.fit(model)
+    with pytest.raises(ValueError, match="nothing to fit"):
+        gloo.fit(trainable("ep", x, y, likelihood)[1].requires_grad_(False))
+
+
+def test_the_optimiser_passes_a_spike_and_avoids_undefined_points():
+    def function(point):
+        gap = 1 - float(point)
+        if gap < -2.2:
+            return None
+        spike = gap > 0
+        loss = 0.01 * (gap + 2) ** 2 + (0.25 * double(gap).log().item() if spike else 0)
+        return Evaluation(point, loss, double([-0.02 * (gap + 2) - (0.25 / gap if spike else 0)]))
+
+    best, _ = minimise(function, function(double([-0.3])), 1e-8, 500)
+    close(best.point, [3.0], 1e-6)

@@ -1,0 +1,123 @@
+"""The objectives' values, and their gradients against finite differences."""
+
+import gpytorch
+import pytest
+import torch
+from gpytorch.priors import GammaPrior
+
+import gpytorch_loo as gloo
+
+from ..models import METHODS, OBJECTIVES, Sites, close, double, rbf, trainable
+from ..problems import PAIRS, problem
+
+
+def check_gradients(mll, x, y):
+    def value():
+        return mll(mll.model(x), y).sum()
+
+    parameters = [p for p in mll.parameters() if p.requires_grad]
+    for parameter, gradient in zip(
+        parameters, torch.autograd.grad(value(), parameters), strict=True
+    ):
+        direction = torch.randn_like(parameter)
+        with torch.no_grad():
+            parameter += 1e-4 * direction
+            above = value()
+            parameter -= 2e-4 * direction
+            below = value()
+            parameter += 1e-4 * direction
+        close((gradient * direction).sum(), (above - below) / 2e-4, 2e-6, 1e-5)
+
+
+@pytest.mark.parametrize(("kind", "method"), PAIRS)
+def test_gradients_reach_kernel_mean_features_and_likelihood(kind, method):
+    x, y, likelihood, keywords = problem(kind, 15)
+    parts = rbf(1.0, 0.8, ard_num_dims=2), gpytorch.means.LinearMean(2), torch.nn.Linear(2, 2)
+    _, mll = trainable(method, x, y, likelihood, *parts, likelihood_kwargs=keywords)
+    check_gradients(mll, x, y)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_gradients_with_negative_sites(load, method):
+    case = load("small_student_t")
+    kernel, likelihood = case.parts(method)
+    model, mll = trainable(method, case.x, case.y, likelihood, kernel)
+    assert (gloo.infer(model).variance > gloo.loo(model).latent_variance).any()
+    check_gradients(mll, case.x, case.y)
+
+
+def test_gradients_of_fractional_ep():
+    x, y = double([[0], [0.05], [3]]), double([1.0, -1.1, 0.2])
+    likelihood = gpytorch.likelihoods.StudentTLikelihood().double()
+    likelihood.noise, likelihood.deg_free = 0.01, 3.0
+    _, mll = trainable("ep", x.repeat(2, 1), y.repeat(2), likelihood)
+    with pytest.warns(UserWarning, match="fractional") as caught:
+        check_gradients(mll, x.repeat(2, 1), y.repeat(2))
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("batched", ["kernel", "y"])
+def test_gradients_of_a_batch(method, batched):
+    x, y, likelihood, _ = problem("student_t")
+    kernel = rbf([[[0.5]], [[2.0]]], batch_shape=torch.Size([2])) if batched == "kernel" else rbf()
+    y = torch.stack([y, y.flip(0)]) if batched == "y" else y
+    check_gradients(trainable(method, x, y, likelihood, kernel)[1], x, y)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_each_hyperprior_counts_once(method):
+    x, y, _, _ = problem("student_t")
+    prior = GammaPrior(double(2), double(3))
+    likelihood = gpytorch.likelihoods.StudentTLikelihood(noise_prior=prior)
+    kernel = rbf(
+        [[[0.5, 1]], [[2, 3]]], ard_num_dims=2, lengthscale_prior=prior, batch_shape=torch.Size([2])
+    )
+    model, mll = trainable(method, x, y, likelihood, kernel)
+    model.likelihood = likelihood
+    hyperprior = prior.log_prob(double([[0.5, 1], [2, 3]])).sum(-1) + prior.log_prob(
+        likelihood.noise
+    )
+    close(mll(model(x), y), (gloo.infer(model).log_evidence + hyperprior.detach()) / 12)
+    check_gradients(mll, x, y)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_value_is_a_site_term_minus_the_kl_divergence(method):
+    x, y, likelihood, _ = problem("probit")
+    model, mll = trainable(method, x, y, likelihood)
+    strategy, output = model.variational_strategy, model(x)
+    prior, posterior = (
+        torch.distributions.MultivariateNormal(part.mean, part.covariance_matrix)
+        for part in (strategy.prior_distribution, output)
+    )
+    kl = torch.distributions.kl_divergence(posterior, prior).detach()
+    close(strategy.kl_divergence(), kl)
+    close(strategy.variational_distribution.covariance_matrix, posterior.covariance_matrix.detach())
+    close(mll._log_likelihood_term(output, y) - kl, 12 * mll(output, y).detach())
+    close(mll(model.eval()(x), y), mll(output, y).detach())
+
+
+def test_an_objective_refuses_what_does_not_belong_to_its_strategy():
+    x, y, likelihood, keywords = problem("weibull")
+    model, mll = trainable("ep", x, y, likelihood, likelihood_kwargs=keywords)
+    assert mll(model(x), y, **keywords).isfinite()
+    for pattern, call in {
+        "y is not what": lambda: mll(model(x), y + 1),
+        "censored is not what": lambda: mll(model(x), y, censored=~keywords["censored"]),
+        "train mode x must be": lambda: model(x[:5]),
+        "num_data must be": lambda: OBJECTIVES["ep"](likelihood, model, 5),
+        "built on gloo.LaplaceStrategy": lambda: OBJECTIVES["laplace"](likelihood, model, 12),
+        "object that the strategy": lambda: OBJECTIVES["ep"](type(likelihood)(), model, 12),
+        "must be a gloo.EP": lambda: Sites("ep", x, y, likelihood, settings=gloo.Laplace()),
+        "at the training inputs": lambda: mll(model.eval()(x + 1), y),
+    }.items():
+        with pytest.raises(ValueError, match=pattern):
+            call()
+
+
+def test_another_objective_cannot_silently_train_nothing():
+    x, y, likelihood, _ = problem("student_t")
+    model = Sites("ep", x, y, likelihood)
+    with pytest.raises(RuntimeError, match="EPMarginalLogLikelihood"):
+        gpytorch.mlls.VariationalELBO(likelihood, model, 12)(model(x), y).backward()
