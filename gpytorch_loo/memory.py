@@ -22,6 +22,8 @@ class memory_limit:  # noqa: N801 (named like gpytorch.settings)
     Outside it, the limit is 80% of the device's memory. `math.inf` lifts the limit.
     """
 
+    _bytes: float
+
     def __init__(self, gib: float) -> None:
         if not (isinstance(gib, numbers.Real) and gib > 0):
             raise ValueError(f"gib must be a positive number of GiB, such as 8, but is {gib!r}.")

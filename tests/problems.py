@@ -9,6 +9,8 @@ from gpytorch_loo import likelihoods as ours
 from gpytorch_loo.adapters.data import training_data
 from gpytorch_loo.adapters.likelihood import density_of
 
+from .models import Prior, rbf
+
 
 class GammaLikelihood(builtin._OneDimensionalLikelihood):
     """A user's likelihood: only `forward`, with a parameter and per-point data."""
@@ -85,3 +87,23 @@ def density(likelihood, y, **keywords):
 
 def independent(mean, variance):
     return gpytorch.distributions.MultivariateNormal(mean, torch.diag_embed(variance))
+
+
+def student(noise, deg_free=2.5):
+    likelihood = builtin.StudentTLikelihood().double()
+    likelihood.noise, likelihood.deg_free = noise, deg_free
+    return likelihood
+
+
+def outliers(seed):
+    """A model, likelihood, x and y. A quarter of the points are far off, so some conflict."""
+    torch.manual_seed(seed)
+    x, noise = torch.randn(2, 12, dtype=torch.float64)
+    return (
+        Prior(rbf(0.5, 4.0)),
+        student(0.01),
+        x,
+        x.sin() + noise * (0.1 + 3 * (torch.rand(12) < 0.25)),
+    )
+
+

@@ -85,7 +85,7 @@ def test_summaries_follow_their_definitions():
 
 
 class TestImproperCavities:
-    """Two outliers that conflict: without the one that is believed, the other's site is too negative."""
+    """Two points conflict. Without the one that is believed, the other's site is too negative."""
 
     x, y = double([0, 0.05, 3, 4]), double([1.0, -1.1, 0.2, 0.1])
 

@@ -81,6 +81,9 @@ def snapshot(modules: T) -> T:
 class Float64View:
     """Float64 twins of a model and likelihood, through which gradients reach the originals."""
 
+    model: nn.Module
+    likelihood: nn.Module
+
     def __init__(self, model: nn.Module, likelihood: nn.Module) -> None:
         self._copier, self._dtype = _Copier(_widen), dtype_of(model, likelihood)
         narrow = any(_widen(tensor) is not tensor for tensor in _tensors(model, likelihood))

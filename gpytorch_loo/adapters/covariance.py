@@ -17,7 +17,7 @@ _BLOCK = 512
 _WHOLE_UP_TO = 1200
 
 
-def to_dense(lazy: LinearOperator | Tensor) -> Tensor:
+def to_dense(lazy: Any) -> Tensor:
     """The entries, with sums and products of kernels taken entry by entry.
 
     GPyTorch takes some of them through root decompositions, which cost several factorisations

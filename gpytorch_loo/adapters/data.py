@@ -40,7 +40,7 @@ def training_data(inputs: tuple[Any, ...], y: Any, keywords: Any) -> TrainingDat
             f"likelihood_kwargs must be a dict, such as {{'censored': c}}, but is a "
             f"{type(keywords).__name__}."
         )
-    extras = {} if keywords is None else dict(keywords.items())
+    extras = {} if keywords is None else {str(name): value for name, value in keywords.items()}
     data = TrainingData(
         tensors,
         per_point(y, "y", n).double(),
@@ -53,8 +53,10 @@ def as_inputs(inputs: tuple[Any, ...]) -> tuple[Tensor, ...]:
     """Each input as (..., rows, columns). Gradients pass through."""
     tensors = []
     for position, value in enumerate(inputs):
+        if isinstance(value, tuple) and len(value) == 1 and getattr(value[0], "ndim", 0) > 1:
+            (value,) = value  # as in an ExactGP's `train_inputs`
         name = "x" if len(inputs) == 1 else f"x[{position}]"
-        tensor = torch.atleast_1d(_as_tensor(value, name))
+        tensor: Tensor = torch.atleast_1d(_as_tensor(value, name))
         tensors.append(tensor.unsqueeze(-1) if tensor.dim() == 1 else tensor)
         _require_length(name, tensors[-1].shape, -2, tensors[0].shape[-2])
     return tuple(tensors)
@@ -65,7 +67,7 @@ def per_point(value: Any, name: str, n: int, *, scalar: bool = False) -> Tensor:
     tensor = _as_tensor(value, name)
     if scalar and tensor.dim() == 0:
         return tensor
-    tensor = torch.atleast_1d(tensor)
+    tensor = tensor.reshape(tensor.shape or (1,))
     if tensor.dim() > 1 and tensor.shape[-1] == 1 and (n > 1 or tensor.shape[-2] == 1):
         tensor = tensor.squeeze(-1)
     if tensor.dim() > 1 and tensor.shape[-1] != n == tensor.shape[-2]:
@@ -91,9 +93,9 @@ def _require_length(name: str, shape: torch.Size, axis: int, n: int) -> None:
 
 
 def _as_tensor(value: Any, name: str) -> Tensor:
-    if isinstance(value, list | tuple) and value and all(map(torch.is_tensor, value)):
-        if len({part.shape for part in value}) == 1:
-            value = torch.stack(list(value))
+    rows = isinstance(value, list | tuple) and all(map(torch.is_tensor, value))
+    if rows and len({part.shape for part in value}) == 1:
+        value = torch.stack(list(value))
     tensor = value if isinstance(value, Tensor) else torch.from_numpy(_as_array(value, name))
     if tensor.is_complex():
         raise ValueError(f"{name} must be real, but is complex. Pass its real part or modulus.")

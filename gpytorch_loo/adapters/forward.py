@@ -32,7 +32,7 @@ def split_inputs(model: nn.Module, x: Any) -> tuple[Any, ...]:
         required = sum(
             p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters
         )
-        if len(x) == required > 1 or (len(x) == 1 and x[0].ndim > 1):
+        if len(x) == required > 1:
             return tuple(x)
     return (x,)
 

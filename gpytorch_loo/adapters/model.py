@@ -1,6 +1,5 @@
 """What a model holds, how it predicts, and whether it can be scored."""
 
-from abc import ABC
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,8 +26,8 @@ _OTHER_STRATEGIES = (
 )
 
 
-class HoldsSites(ABC):  # noqa: B024 (a marker, which keeps this layer from importing training)
-    """A variational strategy that holds its data, likelihood and site rule."""
+class HoldsSites:
+    """Marks a strategy that holds its data, likelihood and site rule."""
 
     likelihood: nn.Module
     settings: SiteRule
@@ -80,7 +79,8 @@ def problem_of(
 def read_model(model: Any, likelihood: Any, x: Any, y: Any, keywords: Any) -> Problem:
     """A snapshot of the user's problem. What is not given comes from the model."""
     strategy = _strategy_of(model)
-    own_inputs = own_y = None
+    own_inputs: Any = None
+    own_y = None
     if strategy is not None:
         own_inputs, own_y, _ = strategy._data
     elif isinstance(model, models.ExactGP):

@@ -89,8 +89,8 @@ class EP(IterativeRule):
             return super()._concern(found)
         return UserWarning(
             f"EP found no fixed point with whole sites, so this is fractional EP with power "
-            f"{float(found.power.min()):g}. The posterior probably has several modes: look for outliers that "
-            "conflict, or allow more noise."
+            f"{float(found.power.min()):g}. The posterior probably has several modes: look for "
+            "outliers that conflict, or allow more noise."
         )
 
 

@@ -1,6 +1,7 @@
 """The search for the posterior mode, by Newton's method in the weights: f = m + K weights."""
 
 import math
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
@@ -10,8 +11,9 @@ from ..gaussian.base import Prior, Sites, Step
 from ..likelihoods.density import Density
 from .rule import require_proper
 
-_LENGTHS = (1.0, 0.5, 1.5, 2.0, 4.0)
-_SHORTER_LENGTHS = tuple(0.25**power for power in range(1, 25))
+_LENGTHS = (0.0, 1.0, 0.5, 1.5, 2.0, 4.0)
+_SHORTER_LENGTHS = (0.0, *(0.25**power for power in range(1, 25)))
+_ROUNDING = 1e-6  # nats; a log likelihood of large counts is a difference of huge terms
 _STEEP = 30.0  # a slope, in nats over the width of the likelihood
 _APPROACHES = _RETREATS = 8
 _NEAR = 1.0  # a Newton decrement below which EM has chosen its mode
@@ -153,16 +155,23 @@ class ModeSearch:
     def _line_search(self, step: Step) -> Tensor:
         """The best of several lengths, all tried at once. It is zero if none goes uphill."""
         # Within rounding the objective cannot choose, and the full step is the right one.
-        slack = 1e-9 + 1e-12 * self._objective.abs()
-        length, best = torch.zeros_like(slack), self._objective
-        for choices in (_LENGTHS, _SHORTER_LENGTHS):
-            lengths = slack.new_tensor(choices).view(-1, *[1] * slack.dim())
+        slack = _ROUNDING * (1 + 1e-6 * self._objective.abs())
+
+        def best(lengths: Tensor) -> Tensor:
             values = self._measure(
                 self._weights + lengths * step.weights, self.latent + lengths * step.latent
             )
-            value, index = (values + slack * (lengths == 1)).max(0)
-            better = (value > best) & (length == 0)
-            length = torch.where(better, lengths.flatten()[index], length)
-            if bool((length > 0).all()):
-                break
-        return length
+            index = (values + slack * (lengths == 1)).argmax(0, keepdim=True)
+            return lengths.expand_as(values).gather(0, index)[0]
+
+        def column(values: Iterable[float]) -> Tensor:
+            return slack.new_tensor(list(values)).view(-1, *[1] * slack.dim())
+
+        length = best(column(_LENGTHS))
+        if bool((length > 0).all()):
+            return length
+        # The step runs into a wall of the likelihood. Go right up to it, to feel its curvature.
+        short = best(column(_SHORTER_LENGTHS))
+        for reach in (4.0, 4 ** (1 / 8), 4 ** (1 / 64), 4 ** (1 / 512)):
+            short = best(short * reach ** (column(range(-8, 9)) / 8))
+        return length.where(length > 0, short)

@@ -97,8 +97,7 @@ class Likelihood(_OneDimensionalLikelihood):
         inside = (result > constraint.lower_bound) & (result < constraint.upper_bound)
         remedy = f"Choose another value, or pass another {name}_constraint."
         require(inside, name, result, f"strictly within its constraint, {constraint}", remedy)
-        result = constraint.inverse_transform(result)
-        return result
+        return constraint.inverse_transform(result)
 
 
 def constrained(name: str) -> Any:

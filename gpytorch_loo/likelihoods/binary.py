@@ -12,8 +12,8 @@ from ..errors import require
 from ..gaussian.base import Marginals, Sites
 from .base import Likelihood, marginals_of
 from .density import Density, Tilted
-from .special import Derivatives, binomial_derivatives, log_ndtr, log_ndtr_derivatives, log_sigmoid
 from .quadrature import Landmark
+from .special import Derivatives, binomial_derivatives, log_ndtr, log_ndtr_derivatives, log_sigmoid
 from .support import binary_labels, require_counts
 
 

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-
 from gpytorch.constraints import Interval
 from gpytorch.distributions import base_distributions
 from gpytorch.priors import Prior
@@ -14,8 +13,8 @@ from torch.distributions import Distribution
 from ..gaussian.base import Marginals
 from .base import Likelihood, constrained
 from .density import Density
-from .special import Derivatives, binomial_derivatives, log_gamma_ratio, log_sigmoid
 from .quadrature import Landmark
+from .special import Derivatives, binomial_derivatives, log_gamma_ratio, log_sigmoid
 from .support import require_counts, require_positive
 
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..gaussian.base import Marginals, Sites
-from .special import Derivatives
 from .quadrature import Landmark, integrate, log_expectation
+from .special import Derivatives
 
 _ROUNDING = 1e-9
 

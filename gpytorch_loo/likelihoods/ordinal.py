@@ -91,6 +91,8 @@ class OrdinalLikelihood(Likelihood):
     spread over the range that `cutpoints_constraint` allows.
     """
 
+    num_classes: int
+
     def __init__(
         self,
         num_classes: int,

@@ -131,7 +131,7 @@ class Survival(Density):
 class _SurvivalTime(TorchDistribution):
     """y given f. Censoring changes `log_prob` alone: draws and moments are of the event time."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
     support = constraints.positive
     has_rsample = True
 

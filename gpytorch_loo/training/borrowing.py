@@ -51,8 +51,8 @@ def _wide(dtype: torch.dtype) -> torch.dtype:
 
 def _tensors(root: nn.Module) -> list[Tensor]:
     """Parameters, buffers, and plain attributes such as an `ExactGP`'s data."""
-    found = []
+    found: list[object] = []
     for module in root.modules():
         for value in (vars(module) | module._parameters | module._buffers).values():
-            found += value if type(value) in (tuple, list) else [value]
+            found += value if isinstance(value, tuple | list) else [value]
     return [value for value in found if isinstance(value, Tensor) and value.is_leaf]

@@ -8,9 +8,9 @@ from typing import Any
 
 import gpytorch
 import torch
-from gpytorch.utils.errors import NanError, NotPSDError
-from gpytorch.utils.warnings import NumericalWarning
 from gpytorch.variational.natural_variational_distribution import _NaturalVariationalDistribution
+from linear_operator.utils.errors import NanError, NotPSDError
+from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from ..adapters.copies import device_of
@@ -122,7 +122,7 @@ class _Objective:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", NumericalWarning)
                 evaluation = self._evaluate(point)
-        except (ValueError, NanError, NotPSDError, torch.linalg.LinAlgError):
+        except (ValueError, NanError, NotPSDError):
             return None
         return evaluation if self._concern is None or self._troubled else None
 

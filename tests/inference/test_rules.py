@@ -6,7 +6,7 @@ import warnings
 import gpytorch
 import pytest
 import torch
-from gpytorch.likelihoods import BernoulliLikelihood, StudentTLikelihood
+from gpytorch.likelihoods import BernoulliLikelihood
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
@@ -15,7 +15,7 @@ import gpytorch_loo as gloo
 from gpytorch_loo import likelihoods
 
 from ..models import METHODS, Prior, close, double, rbf
-from ..problems import KINDS, PAIRS, problem
+from ..problems import KINDS, PAIRS, outliers, problem, student
 
 GRID = torch.linspace(-8, 8, 8001, dtype=torch.float64)[:, None]
 
@@ -181,12 +181,6 @@ class TestHardProblems:
         close(posterior.variance, joint.diagonal(), 1e-8)
 
 
-def student(noise, deg_free=2.5):
-    likelihood = StudentTLikelihood().double()
-    likelihood.noise, likelihood.deg_free = noise, deg_free
-    return likelihood
-
-
 def test_laplace_leaves_the_saddle_between_two_equal_modes():
     posterior = gloo.infer(Prior(), student(0.01), [0, 0], [-1.0, 1.0], inference="laplace")
     assert posterior.converged
@@ -198,17 +192,6 @@ def test_negative_sites_widen_the_posterior_beyond_the_cavity(load):
     kernel, likelihood = case.parts("laplace")
     posterior = gloo.infer(Prior(kernel), likelihood, case.x, case.y, inference="laplace")
     assert (posterior.variance > posterior.loo().latent_variance).sum() == 36
-
-
-def outliers(seed):
-    torch.manual_seed(seed)
-    x, noise = torch.randn(2, 12, dtype=torch.float64)
-    return (
-        Prior(rbf(0.5, 4.0)),
-        student(0.01),
-        x,
-        x.sin() + noise * (0.1 + 3 * (torch.rand(12) < 0.25)),
-    )
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -233,7 +216,7 @@ def test_robust_ep_converges_and_says_if_it_needed_fractions(seed):
 @pytest.mark.parametrize("kind", ["probit", "poisson", "student_t"])
 def test_inference_that_stops_short_warns_once_and_the_result_says_so(kind, settings):
     x, y, likelihood, keywords = problem(kind, 30)
-    with pytest.warns(gloo.ConvergenceWarning, match="residual is .* max_steps") as caught:
+    with pytest.warns(gloo.ConvergenceWarning, match=r"residual is .*max_steps") as caught:
         result = gloo.loo(Prior(), likelihood, x, y, inference=settings, likelihood_kwargs=keywords)
     assert [warning.filename for warning in caught] == [__file__]
     assert not result.converged

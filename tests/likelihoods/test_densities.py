@@ -3,7 +3,7 @@
 import mpmath
 import pytest
 import torch
-from scipy import special, stats
+from scipy import stats
 
 from gpytorch_loo.gaussian.base import Marginals
 from gpytorch_loo.likelihoods.generic import Generic
@@ -49,7 +49,7 @@ def test_ordinal_probabilities_are_differences_of_normal_probabilities():
     _, y, likelihood, _ = problem("ordinal")
     likelihood.cutpoints = [-0.5, 0.2, 2.0]
     edges, f = double([-torch.inf, -0.5, 0.2, 2.0, torch.inf]), torch.randn_like(y)
-    expected = special.ndtr(edges[y.long() + 1] - f) - special.ndtr(edges[y.long()] - f)
+    expected = torch.special.ndtr(edges[y.long() + 1] - f) - torch.special.ndtr(edges[y.long()] - f)
     close(density(likelihood, y).log_prob(f), expected.log())
 
 

@@ -22,7 +22,7 @@ def on_a_grid(bound, mean, variance):
     location, width = (float(part) for part in bound.landmark)
     scale, steps = math.sqrt(variance), torch.linspace(-1, 1, 100_001, dtype=torch.float64)
     between = (mean + location) / 2 + steps * (abs(mean - location) / 2 + 12 * scale)
-    f = torch.cat([mean + 12 * scale * steps, location + width * (6 * steps).sinh(), between])
+    f = torch.cat([mean + 50 * scale * steps, location + width * (6 * steps).sinh(), between])
     f = f.sort().values
     log_values = (
         bound.log_prob(f[:, None])[:, 0].nan_to_num(-math.inf) - (f - mean) ** 2 / variance / 2

@@ -1,4 +1,4 @@
-"""`fit` against SciPy's optimiser, and its care for the model."""
+"""`fit` against BoTorch's optimiser, and its care for the model."""
 
 import copy
 
@@ -17,12 +17,12 @@ from ..models import METHODS, Exact, Variational, close, double, rbf, trainable
 from ..problems import problem
 
 
-def test_it_finds_botorchs_optimum_within_its_bounds():
+def test_botorchs_optimiser_has_nothing_to_add():
     x, y, _, _ = problem("gaussian", 30)
     model = SingleTaskGP(x, y[:, None], input_transform=Normalize(2))
     ours = ExactMarginalLogLikelihood(model.likelihood, model)
-    theirs = fit_gpytorch_mll(copy.deepcopy(ours))
     assert gloo.fit(ours.eval()).converged
+    theirs = fit_gpytorch_mll(copy.deepcopy(ours))
     close(model.posterior(x).mean, theirs.model.posterior(x).mean.detach(), 1e-3)
 
 

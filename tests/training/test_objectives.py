@@ -8,7 +8,7 @@ from gpytorch.priors import GammaPrior
 import gpytorch_loo as gloo
 
 from ..models import METHODS, OBJECTIVES, Sites, close, double, rbf, trainable
-from ..problems import PAIRS, problem
+from ..problems import PAIRS, outliers, problem
 
 
 def check_gradients(mll, x, y):
@@ -47,12 +47,10 @@ def test_gradients_with_negative_sites(load, method):
 
 
 def test_gradients_of_fractional_ep():
-    x, y = double([[0], [0.05], [3]]), double([1.0, -1.1, 0.2])
-    likelihood = gpytorch.likelihoods.StudentTLikelihood().double()
-    likelihood.noise, likelihood.deg_free = 0.01, 3.0
-    _, mll = trainable("ep", x.repeat(2, 1), y.repeat(2), likelihood)
+    prior, likelihood, x, y = outliers(4)
+    _, mll = trainable("ep", x, y, likelihood, prior.covar_module)
     with pytest.warns(UserWarning, match="fractional") as caught:
-        check_gradients(mll, x.repeat(2, 1), y.repeat(2))
+        check_gradients(mll, x, y)
     assert len(caught) == 1
 
 

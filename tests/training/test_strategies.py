@@ -67,7 +67,7 @@ def test_predictions_behave_like_an_exact_gps(method):
         lambda f: likelihood(f).log_prob(new[..., 0]),
         lambda f: f[1].covariance_matrix,
         lambda f: f[..., 1:3].covariance_matrix,
-        lambda f: (2 * f + 1).variance,
+        lambda f: (f * 2 + 1).variance,
         lambda f: f.expand(torch.Size([2, 3])).covariance_matrix,
         lambda f: f.rsample(base_samples=new[..., 1]),
         lambda f: f.confidence_region()[0],

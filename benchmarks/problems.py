@@ -1,0 +1,48 @@
+"""The problems that are timed."""
+
+from dataclasses import dataclass
+
+import gpytorch
+import torch
+
+from tests import datasets
+from tests.models import Exact, Prior, rbf
+
+
+@dataclass
+class Problem:
+    name: str
+    method: str
+    model: gpytorch.models.GP
+    likelihood: gpytorch.likelihoods.Likelihood
+    x: torch.Tensor
+    y: torch.Tensor
+    keywords: dict[str, torch.Tensor]
+    family: str  # the likelihood's name in the reference files
+    kernel: dict  # the hyperparameters, for the peers
+
+
+def synthetic(method: str, n: int = 2000) -> Problem:
+    """Uniform inputs in 5 dimensions, and a latent function drawn from the model's own prior."""
+    torch.manual_seed(0)
+    x = torch.rand(n, 5, dtype=torch.float64)
+    # Random Fourier features draw it without an n x n matrix.
+    frequencies = torch.randn(5, 500, dtype=torch.float64) / 0.7
+    f = (x @ frequencies + 2 * torch.pi * torch.rand(500)).cos().sum(-1) * (2 * 4 / 500) ** 0.5
+    y = f - f.mean() + torch.randn(n)
+    kernel = {"constant": 0, "linear": 0, "outputscale": 4.0, "lengthscale": [0.7]}
+    if method == "gaussian":
+        likelihood = gpytorch.likelihoods.GaussianLikelihood()
+        model = Exact(x, y, likelihood, rbf(0.7, 4.0))
+        return Problem(f"n = {n}", method, model, likelihood, x, y, {}, "gaussian", kernel)
+    model, likelihood = Prior(rbf(0.7, 4.0)), gpytorch.likelihoods.BernoulliLikelihood()
+    return Problem(f"n = {n}", method, model, likelihood, x, (y > 0).double(), {}, "probit", kernel)
+
+
+def real(name: str, method: str) -> Problem:
+    """One of the paper's data sets, at the reference hyperparameters."""
+    case = datasets.load(name)
+    kernel, likelihood = case.parts(method)
+    family, values = case.reference["likelihood"], case.reference[method]["kernel"]
+    data = case.x, case.y, case.keywords
+    return Problem(name.title(), method, Prior(kernel), likelihood, *data, family, values)
