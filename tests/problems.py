@@ -105,5 +105,3 @@ def outliers(seed):
         x,
         x.sin() + noise * (0.1 + 3 * (torch.rand(12) < 0.25)),
     )
-
-

@@ -10,7 +10,7 @@ from .factor import DenseFactor, site_roots
 from .triangular import cholesky_, diagonal, times
 
 _MIN_POINTS = 400
-_RANK = 96
+_STRIDE, _MIN_RANK, _MAX_RANK = 20, 48, 128
 _MAX_ITERATIONS = 30  # about the cost of one factorisation
 _JITTER = 1e-10  # it reaches the preconditioner only, never the solution
 
@@ -55,7 +55,7 @@ class DenseSolver:
         for _ in range(_MAX_ITERATIONS):
             # |error| bounds the step's error in the norm in which its square is `size`.
             size = _dot(pull, weights)
-            active = ~(_dot(error, error) <= (size * size.clamp(1e-6, 1e-3)).clamp_min(1e-24))
+            active = ~(_dot(error, error) <= (size * size.clamp(1e-6, 1e-2)).clamp_min(1e-24))
             if not bool(active.any()):
                 return weights
             search = precondition(error)
@@ -74,7 +74,8 @@ def _dot(left: Tensor, right: Tensor) -> Tensor:
 
 def _nystrom(covariance: Tensor) -> Tensor | None:
     """Z of shape (..., rank, n) with Z' Z near K, from evenly spaced rows."""
-    stride = covariance.shape[-1] // _RANK
+    n = covariance.shape[-1]
+    stride = max(min(_STRIDE, n // _MIN_RANK), n // _MAX_RANK)
     rows = covariance[..., ::stride, :]
     core = rows[..., ::stride].clone(memory_format=torch.contiguous_format)
     diagonal(core).add_(_JITTER * diagonal(covariance).amax(-1, keepdim=True))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-_BLOCK = 96
+_BLOCK, _ROWS = 96, 256
 
 
 def cholesky_(matrix: Tensor) -> Tensor:
@@ -24,13 +24,19 @@ def identity(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)
 
 
-def off_diagonal_squares(matrix: Tensor, dim: int) -> Tensor:
+def off_diagonal_squares(lower: Tensor, dim: int) -> Tensor:
     """Sums of squares along `dim` without the diagonal, which would swamp tiny entries."""
-    saved = diagonal(matrix).clone()
-    diagonal(matrix).zero_()
-    norms: Tensor = torch.linalg.vector_norm(matrix, dim=dim)
-    diagonal(matrix).copy_(saved)
-    return norms.square()
+    saved = diagonal(lower).clone()
+    diagonal(lower).zero_()
+    if dim == -1:
+        sums: Tensor = torch.linalg.vector_norm(lower, dim=-1).square()
+    else:  # a norm down the columns would walk against the memory layout
+        sums = torch.zeros_like(saved)
+        for start in range(0, lower.shape[-1], _ROWS):
+            stop = start + _ROWS
+            sums[..., :stop] += lower[..., start:stop, :stop].square().sum(-2)
+    diagonal(lower).copy_(saved)
+    return sums
 
 
 def invert_lower_(lower: Tensor) -> None:

@@ -17,7 +17,7 @@ from .rule import Approximation, IterativeRule, require_proper, zero_with_gradie
 from .sweep import Iterate, Sweeper
 
 _FRACTIONS = (0.5, 0.25, 0.1)
-_START_TOLERANCE, _START_STEPS = 0.3, 12
+_START_TOLERANCE, _START_STEPS = 2.0, 12
 
 
 @dataclass(frozen=True)

@@ -123,7 +123,7 @@ class ModeSearch:
         # 1 / |precision| and the prior variance each stand in for the posterior variance.
         variance = torch.minimum(self._prior.variance, 1 / precision.abs())
         change = ((self.curvature - before).abs() * variance).amax(-1, keepdim=True)
-        inexactness = 1e-3 + decrement.clamp_max(0.03)  # of an iterative solver
+        inexactness = 1e-3 + decrement.clamp_max(0.1)  # of an iterative solver
         estimate = change * (change + inexactness) + decrement * (length != 1) * (length != 0)
         return estimate.masked_fill(caution > 0, math.inf)
 
