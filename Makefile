@@ -1,0 +1,37 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+
+.PHONY: demo test test-slow lint benchmark check-install
+
+demo: $(VENV)/.dev
+	$(BIN)/python examples/breast_cancer.py
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4 -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: $(VENV)/.benchmark
+	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.training
+
+check-install:
+	PYTHON=$(PYTHON) .ci/check-install
+
+$(VENV)/.dev: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(INSTALL) torch
+	$(INSTALL) --editable ".[dev]"
+	touch $@
+
+$(VENV)/.benchmark: $(VENV)/.dev
+	$(INSTALL) --editable ".[benchmark]"
+	touch $@
