@@ -6,8 +6,8 @@ import GPy
 import numpy as np
 from botorch.cross_validation import loo_cv
 from botorch.models import SingleTaskGP
-from gpytorch.means import ZeroMean
 from GPy.inference import latent_function_inference as inference
+from gpytorch.means import ZeroMean
 from sklearn.gaussian_process import GaussianProcessClassifier, kernels
 
 from .problems import Problem

@@ -91,7 +91,13 @@ class Posterior:
         concern = self._rule._concern(found)
         notes = () if concern is None else (str(concern),)
         result = score(
-            density, found, estimate, _inference=self._rule._name, _method=method, _notes=notes
+            prior,
+            density,
+            found,
+            estimate,
+            _inference=self._rule._name,
+            _method=method,
+            _notes=notes,
         )
         # Inference has already warned about its own failure.
         fresh = {why: mask & found.converged[..., None] for why, mask in result._doubts.items()}

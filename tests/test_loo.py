@@ -12,7 +12,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 import gpytorch_loo as gloo
 
 from .models import METHODS, Exact, Prior, Sites, Variational, close, double, rbf
-from .problems import problem
+from .problems import outliers, problem
 
 
 def gaussian(noise, variances):
@@ -113,6 +113,18 @@ class TestImproperCavities:
         close(result.latent_variance[:1], expected.variance, 1e-6)
         assert "Refitting" in capsys.readouterr().err
 
+    def test_one_that_is_barely_proper_is_refitted_too(self):
+        model, likelihood, x, y = outliers(98)
+        posterior, keep = (
+            gloo.infer(model, likelihood, x, y, inference="laplace"),
+            torch.arange(12) != 11,
+        )
+        assert posterior._found.posterior.summary.cavity().variance[11] > 100
+        expected = gloo.infer(model, likelihood, x[keep], y[keep], inference="laplace").predict(
+            x[11]
+        )
+        close(posterior.loo().latent_mean[11], expected.mean[0], 1e-6)
+
     def test_a_batch_refits_each_members_own(self):
         scales = double([1.0, 1e-3])
         together = self.infer(kernel=rbf(scales[:, None, None], batch_shape=torch.Size([2]))).loo()
@@ -182,3 +194,23 @@ def test_a_users_likelihood_works_where_gradients_are_off(context, method):
         model = Sites(method, x.clone(), y.clone(), likelihood)
         close(gloo.loo(model).pointwise, expected)
         close(model(x).mean, model.eval()(x).mean)
+
+
+def test_points_that_rounding_reaches_are_flagged():
+    likelihood = GaussianLikelihood(noise_constraint=gpytorch.constraints.Positive()).double()
+    likelihood.noise = double(1e-14)
+    model = Exact(double([0, 0, 3]), double([1, 1, 2]), likelihood)
+    with pytest.warns(gloo.ReliabilityWarning, match="Rounding"):
+        assert gloo.loo(model).flagged.tolist() == [True, True, False]
+
+
+def test_a_snapshot_follows_a_lambda_that_has_captured_the_model():
+    model = Prior()
+    model.weight = torch.nn.Parameter(double(1))
+    del model.mean_module
+    model.mean_module = lambda x: model.weight * x[..., 0]
+    x, y, likelihood, _ = problem("probit")
+    posterior = gloo.infer(model, likelihood, x, y, inference="ep")
+    before = posterior.predict(x).mean
+    model.weight.data.add_(1)
+    close(posterior.predict(x).mean, before, 0)

@@ -4,11 +4,13 @@
 cuts the graph that training needs.
 """
 
+import contextlib
 import copy
+import functools
 import itertools
 from collections import OrderedDict
 from collections.abc import Callable
-from types import MethodType
+from types import CellType, FunctionType, MethodType
 from typing import Any, TypeVar
 
 import gpytorch
@@ -35,6 +37,8 @@ class _Copier:
             return kind(map(self, value))
         if kind is MethodType and isinstance(value.__self__, nn.Module):
             return MethodType(value.__func__, self(value.__self__))
+        if kind is FunctionType and value.__closure__:
+            return self._function(value)
         if kind is np.ndarray:
             return value.copy()
         if not isinstance(value, Tensor | nn.Module):
@@ -45,6 +49,23 @@ class _Copier:
             )
         return self._copies[id(value)]
 
+    def _function(self, function: FunctionType) -> FunctionType:
+        """A lambda that has captured `self` must see the copy."""
+
+        def rebound(cell: CellType) -> CellType:
+            with contextlib.suppress(ValueError):  # an empty cell
+                if isinstance(cell.cell_contents, Tensor | nn.Module | MethodType):
+                    return CellType(self(cell.cell_contents))
+            return cell
+
+        cells = tuple(map(rebound, function.__closure__ or ()))
+        twin = FunctionType(
+            function.__code__, function.__globals__, None, function.__defaults__, cells
+        )
+        twin.__kwdefaults__ = function.__kwdefaults__
+        functools.update_wrapper(twin, function)
+        return twin
+
     def _module(self, module: nn.Module) -> Any:
         if "_orig_mod" in module._modules:  # torch.compile's wrapper is tied to the original
             return self(module._modules["_orig_mod"])
@@ -52,6 +73,11 @@ class _Copier:
             if torch.is_grad_enabled() and dtype_of(module) != torch.float64:
                 raise ValueError("A TorchScript module trains in float64 only: call `.double()`.")
             return module if torch.is_grad_enabled() else copy.deepcopy(module).double()
+        if any(isinstance(p, nn.UninitializedParameter) for p in module._parameters.values()):
+            raise ValueError(
+                f"The model's {type(module).__name__} has no parameters yet. Run "
+                "`model.forward(x)` once, or give the layer its input size."
+            )
         twin = self._copies[id(module)] = object.__new__(type(module))
         vars(twin).update(self(vars(module)))
         if isinstance(twin, gpytorch.Module):

@@ -56,7 +56,7 @@ def as_inputs(inputs: tuple[Any, ...]) -> tuple[Tensor, ...]:
         if isinstance(value, tuple) and len(value) == 1 and getattr(value[0], "ndim", 0) > 1:
             (value,) = value  # as in an ExactGP's `train_inputs`
         name = "x" if len(inputs) == 1 else f"x[{position}]"
-        tensor: Tensor = torch.atleast_1d(_as_tensor(value, name))
+        tensor: Tensor = torch.atleast_1d(as_tensor(value, name))
         tensors.append(tensor.unsqueeze(-1) if tensor.dim() == 1 else tensor)
         _require_length(name, tensors[-1].shape, -2, tensors[0].shape[-2])
     return tuple(tensors)
@@ -64,7 +64,7 @@ def as_inputs(inputs: tuple[Any, ...]) -> tuple[Tensor, ...]:
 
 def per_point(value: Any, name: str, n: int, *, scalar: bool = False) -> Tensor:
     """One value for each of n points, from a vector or a column; or, if allowed, one for all."""
-    tensor = _as_tensor(value, name)
+    tensor = as_tensor(value, name)
     if scalar and tensor.dim() == 0:
         return tensor
     tensor = tensor.reshape(tensor.shape or (1,))
@@ -92,7 +92,8 @@ def _require_length(name: str, shape: torch.Size, axis: int, n: int) -> None:
         )
 
 
-def _as_tensor(value: Any, name: str) -> Tensor:
+def as_tensor(value: Any, name: str) -> Tensor:
+    """Finite float64 values, or integers or bools."""
     rows = isinstance(value, list | tuple) and all(map(torch.is_tensor, value))
     if rows and len({part.shape for part in value}) == 1:
         value = torch.stack(list(value))

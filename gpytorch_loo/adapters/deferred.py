@@ -37,6 +37,9 @@ class DeferredCovariance(LinearOperator):
     def evaluate_kernel(self) -> LinearOperator:
         return self._dense
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return DenseLinearOperator, (self._dense.to_dense(),)
+
 
 def _through_dense(name: str) -> Callable[..., Any]:
     def method(self: DeferredCovariance, *args: Any, **kwargs: Any) -> Any:

@@ -14,7 +14,7 @@ from ..errors import NumericalError, UnsupportedModelError, require
 from ..likelihoods.base import Likelihood, keeps_forward, require_known
 from ..likelihoods.binary import Probit
 from ..likelihoods.density import Density
-from ..likelihoods.generic import Generic, unvalidated
+from ..likelihoods.generic import Generic, as_written, support_of
 from ..likelihoods.regression import DoubleExponential, Gaussian, StudentT
 from ..likelihoods.softplus import SoftplusCounts
 from ..likelihoods.support import binary_labels, require_counts
@@ -22,7 +22,7 @@ from .data import TrainingData
 from .forward import broadcast
 
 _SOFTPLUS = (likelihoods.PoissonLikelihood, likelihoods.NegativeBinomialLikelihood)
-_SEVERAL_OUTPUTS = (
+SEVERAL_OUTPUTS = (
     likelihoods._MultitaskGaussianLikelihoodBase,
     likelihoods.DirichletClassificationLikelihood,
     likelihoods.LikelihoodList,
@@ -37,7 +37,7 @@ def require_likelihood(likelihood: object) -> None:
             f"likelihood must be a GPyTorch likelihood, such as BernoulliLikelihood(), but is a "
             f"{type(likelihood).__name__}. Check the order of the arguments."
         )
-    if isinstance(likelihood, _SEVERAL_OUTPUTS):
+    if isinstance(likelihood, SEVERAL_OUTPUTS):
         raise UnsupportedModelError(
             f"{type(likelihood).__name__} has several latent values for each row, and only one "
             "is supported. Score a single-output model for each output or class."
@@ -54,9 +54,10 @@ def density_of(likelihood: likelihoods.Likelihood, data: TrainingData, mean: Ten
         require(~values.isnan(), f"likelihood.{key}", values, "a number", remedy, NumericalError)
     if isinstance(likelihood, Likelihood) and likelihood._has_own_forward():
         return likelihood._bind(y, keywords)
-    if keeps_forward(likelihood, likelihoods._GaussianLikelihoodBase):
+    built_in = getattr(likelihood.forward, "__module__", "").startswith("gpytorch.")
+    if built_in and isinstance(likelihood, likelihoods._GaussianLikelihoodBase):
         return Gaussian(y, _gaussian_noise(likelihood, data, mean))
-    if getattr(likelihood.forward, "__module__", "").startswith("gpytorch."):
+    if built_in:
         require_known(keywords, (), name)
     if keeps_forward(likelihood, likelihoods.BernoulliLikelihood):
         return Probit(2 * binary_labels(y, name) - 1)
@@ -111,19 +112,28 @@ def _generic(likelihood: likelihoods.Likelihood, data: TrainingData, mean: Tenso
             "per-point arguments by name."
         ) from None
     conditional = partial(likelihood.forward, **data.keywords)
-    with torch.no_grad(), unvalidated():
+    with torch.no_grad(), as_written():
         distribution = conditional(mean)
     if not _is_pointwise(distribution, mean):
         raise UnsupportedModelError(
             f"{name}.forward must return a distribution of one scalar y for each latent value, "
             f"but for {mean.shape[-1]} values it returns {distribution!r}. Make it elementwise."
         )
-    y = _supported(y, distribution, name)
+    support = support_of(distribution)
+    if support is constraints.boolean:
+        y = binary_labels(y, name)
+    elif support is constraints.nonnegative_integer:
+        require_counts(y, "y", name)
     batch = broadcast("y", y.shape[:-1], distribution.batch_shape[:-1])
     is_softplus = any(keeps_forward(likelihood, owner) for owner in _SOFTPLUS)
     density = (SoftplusCounts if is_softplus else Generic)(y.expand(*batch, -1), conditional)
-    with torch.no_grad():
-        possible = density.log_prob(density.landmark.location).isfinite()
+    # The support may move with f, so it is judged where f suits y best.
+    with torch.no_grad(), as_written():
+        best = density.landmark.location
+        inside = support_of(conditional(best)).check(y)
+        possible = density.log_prob(best).isfinite()
+    remedy = "Recode or drop that row, or choose a likelihood that allows it."
+    require(inside, "y", y, f"in the support of {name}'s {type(distribution).__name__}", remedy)
     remedy = "Move values off the edge of the support, or drop those rows."
     require(possible, "y", y, f"a value with a finite log density under {name}", remedy)
     return density
@@ -135,19 +145,3 @@ def _is_pointwise(distribution: object, mean: Tensor) -> bool:
         and not distribution.event_shape
         and distribution.batch_shape[-1:] == mean.shape[-1:]
     )
-
-
-def _supported(y: Tensor, distribution: Distribution, name: str) -> Tensor:
-    """`y`, with binary labels as 0/1, if the distribution states a support that holds it."""
-    try:
-        support = distribution.support
-    except NotImplementedError:
-        return y
-    if support is constraints.boolean:
-        return binary_labels(y, name)
-    if support is constraints.nonnegative_integer:
-        require_counts(y, "y", name)
-    elif support is not None and not constraints.is_dependent(support):
-        remedy = "Recode or drop that row, or choose a likelihood that allows it."
-        require(support.check(y), "y", y, f"in the support of {name}, {support}", remedy)
-    return y

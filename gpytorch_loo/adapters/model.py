@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from gpytorch import models, variational
-from gpytorch.kernels import InducingPointKernel
+from gpytorch import mlls, models, variational
+from gpytorch.kernels import InducingPointKernel, Kernel
 from torch import nn
 
 from ..errors import UnsupportedModelError
@@ -87,6 +87,8 @@ def read_model(model: Any, likelihood: Any, x: Any, y: Any, keywords: Any) -> Pr
         own_inputs, own_y = model.train_inputs, model.train_targets
     if likelihood is None:
         likelihood = getattr(strategy or model, "likelihood", None)
+    else:
+        require_likelihood(likelihood)
     inputs = own_inputs if x is None else split_inputs(model, x)
     y = own_y if x is None and y is None else y
     given = {"likelihood": likelihood, "x": inputs, "y": y}
@@ -131,7 +133,9 @@ def require_supported(model: Any) -> None:
     if not isinstance(model, nn.Module):
         raise ValueError(f"model must be a GPyTorch model, but is a {type(model).__name__}.")
     parts = list(model.modules())
-    if isinstance(model, models.AbstractModelList):
+    if isinstance(model, mlls.MarginalLogLikelihood):
+        reason = "is an objective. Pass its model, `mll.model`."
+    elif isinstance(model, models.AbstractModelList):
         reason = "is a list of models. Score each of `model.models`."
     elif any(isinstance(part, models.deep_gps.DeepGPLayer) for part in parts):
         reason = "is a deep GP, whose prior is not Gaussian. A deep kernel would work."
@@ -146,9 +150,26 @@ def require_supported(model: Any) -> None:
         )
     elif getattr(model, "_num_outputs", 1) != 1:
         reason = "has several outputs. Score a single-output model for each of them."
+    elif inner := _wrapped_gp(model):
+        reason = (
+            f"wraps a GP, so its forward gives a posterior and not a prior. Pass `model.{inner}`, "
+            "with x as that GP receives it."
+        )
     else:
         return
     raise UnsupportedModelError(f"This {type(model).__name__} {reason}")
+
+
+def _wrapped_gp(model: nn.Module) -> str | None:
+    """The name of a GP inside a model that has no kernel of its own."""
+    inner = [
+        name
+        for name, part in model.named_modules()
+        if name and isinstance(part, models.GP) and "likelihood" not in name
+    ]
+    prefixes = tuple(f"{name}." for name in inner)
+    own = (part for name, part in model.named_modules() if not name.startswith(prefixes))
+    return inner[0] if inner and not any(isinstance(part, Kernel) for part in own) else None
 
 
 def _strategy_of(model: Any) -> HoldsSites | None:

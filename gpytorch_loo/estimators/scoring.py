@@ -4,16 +4,18 @@ from typing import Any
 
 from torch import Tensor
 
+from ..gaussian.base import Prior
 from ..inference.rule import Approximation
 from ..likelihoods.density import Density
 from ..results.result import LOOResult
 from .cavity import LeftOut
 
 _MAX_QUADRATURE_ERROR = 5e-4
+_MAX_CANCELLATION = 1e12
 
 
 def score(
-    density: Density, found: Approximation, estimate: LeftOut, **description: Any
+    prior: Prior, density: Density, found: Approximation, estimate: LeftOut, **description: Any
 ) -> LOOResult:
     """Integrate each likelihood against its point's distribution, and flag what is doubtful."""
     summary, tilted = found.posterior.summary, found.tilted
@@ -23,6 +25,8 @@ def score(
     doubts = {
         "convergence": estimate.unconverged,
         "cavity": estimate.improper,
+        # How many times the prior variance is that of the point's site given all the others
+        "rounding": prior.variance * summary.sites.precision * summary.retained > _MAX_CANCELLATION,
         "quadrature": ~(pointwise.isfinite() & (tilted.error < _MAX_QUADRATURE_ERROR)),
     }
     mean, variance = density.predictive_moments(estimate.latent)

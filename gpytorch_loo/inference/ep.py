@@ -1,5 +1,6 @@
 """Expectation propagation: each site matches the moments of its cavity times the likelihood."""
 
+import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
@@ -17,7 +18,7 @@ from .rule import Approximation, IterativeRule, require_proper, zero_with_gradie
 from .sweep import Iterate, Sweeper
 
 _FRACTIONS = (0.5, 0.25, 0.1)
-_START_TOLERANCE, _START_STEPS = 2.0, 12
+_START_TOLERANCE, _START_STEPS, _START_SHARPNESS = 2.0, 12, 1e4
 
 
 @dataclass(frozen=True)
@@ -99,11 +100,14 @@ def _starts(prior: Prior, density: Density, start: Sites | None) -> Iterator[Sit
     if start is not None and density.log_concave:
         yield start
     if density.smooth:
-        search = ModeSearch(prior, density, None)
-        search.run(_START_TOLERANCE, _START_STEPS)
-        yield search.sites(safe=not density.log_concave)
+        with contextlib.suppress(NumericalError):  # EP itself needs no finite point
+            search = ModeSearch(prior, density, None)
+            search.run(_START_TOLERANCE, _START_STEPS)
+            yield search.sites(safe=not density.log_concave)
     location, width = density.landmark
-    yield Sites(width**-2, location * width**-2)
+    precision = torch.minimum(width**-2, _START_SHARPNESS / prior.variance)  # a step has no width
+    yield Sites(precision, precision * location)
+    yield Sites.flat(prior.mean)
 
 
 def _first(sweep: Sweeper, starts: Iterator[Sites]) -> Iterate:

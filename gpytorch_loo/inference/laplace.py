@@ -34,8 +34,8 @@ class Laplace(IterativeRule):
         if not density.smooth:
             raise UnsupportedModelError(
                 "Laplace's method needs the curvature of the log likelihood, and this one has a "
-                "kink at its peak, as Laplace-distributed noise does. Use EP, which needs no "
-                "derivatives: inference='ep', or EPStrategy."
+                "step, or a kink at its peak as Laplace-distributed noise does. Use EP, which "
+                "needs no derivatives: inference='ep', or EPStrategy."
             )
         search = ModeSearch(prior, density, start if density.log_concave else None)
         for _ in range(_MAX_CHECKS):

@@ -82,7 +82,11 @@ class ModeSearch:
         The landmarks serve as observations, with growing weight where f is still too far off.
         """
         location, width = self._density.landmark
-        if bool(((self.slope * width).abs() < _STEEP).all() & self._objective.isfinite().all()):
+        easy = ((self.slope * width).abs() < _STEEP) & self._objective.isfinite()
+        if bool((self.slope == 0).any()):  # a clamp may have levelled the ground
+            shortfall = self._density.log_prob(location) - self._density.log_prob(self.latent)
+            easy = easy & ~((self.slope == 0) & (shortfall > 1))
+        if bool(easy.all()):
             return
         precision = width**-2
         for _ in range(_APPROACHES):

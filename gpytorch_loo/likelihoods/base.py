@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from gpytorch.constraints import Interval, Positive
 from gpytorch.distributions import MultivariateNormal
@@ -35,10 +36,7 @@ class Likelihood(_OneDimensionalLikelihood):
 
     def _data(self, like: Tensor, keywords: dict[str, Any]) -> dict[str, Tensor]:
         require_known(keywords, self._point_data, type(self).__name__)
-        data = {
-            name: torch.as_tensor(value, dtype=like.dtype, device=like.device)
-            for name, value in (self._point_data | keywords).items()
-        }
+        data = {name: _like(value, like) for name, value in (self._point_data | keywords).items()}
         self._check(data)
         return data
 
@@ -48,7 +46,7 @@ class Likelihood(_OneDimensionalLikelihood):
         """E log p(y | f) for each point: the data term of `VariationalELBO`."""
         if not self._has_own_forward():
             return super().expected_log_prob(observations, function_dist, *args, **kwargs)
-        density = self._bind(observations.to(function_dist.mean), kwargs)
+        density = self._bind(_like(observations, function_dist.mean), kwargs)
         expectation: Tensor = self.quadrature(density.log_prob, function_dist)
         return expectation
 
@@ -59,7 +57,7 @@ class Likelihood(_OneDimensionalLikelihood):
         if not self._has_own_forward():
             return super().log_marginal(observations, function_dist, *args, **kwargs)
         latent = marginals_of(function_dist)
-        density = self._bind(observations.to(latent.mean), kwargs)
+        density = self._bind(_like(observations, latent.mean), kwargs)
         return density.log_predictive(latent).to(function_dist.mean)
 
     def _has_own_forward(self) -> bool:
@@ -135,6 +133,12 @@ def require_known(keywords: Iterable[str], known: Iterable[str], owner: str) -> 
                 f"likelihood_kwargs has {name!r}, but {owner} takes {takes}. "
                 "Rename or remove it, or use a likelihood that takes it."
             )
+
+
+def _like(values: Any, like: Tensor) -> Tensor:
+    return torch.as_tensor(
+        values if torch.is_tensor(values) else np.array(values), device=like.device
+    ).to(like)
 
 
 def _get(name: str, module: Likelihood) -> Tensor:

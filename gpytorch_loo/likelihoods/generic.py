@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, constraints
 
 from ..gaussian.base import Marginals
 from .density import Density
@@ -17,14 +17,27 @@ from .special import Derivatives
 
 
 @contextmanager
-def unvalidated() -> Iterator[None]:
-    """Switch off torch's checks: far quadrature nodes overflow, and carry no mass."""
-    before = Distribution._validate_args
+def as_written() -> Iterator[None]:
+    """Run a user's `forward` in float64, where even the log of an integer would be float32.
+
+    Torch's checks are off: far quadrature nodes overflow, and carry no mass.
+    """
+    validate, dtype = Distribution._validate_args, torch.get_default_dtype()
     Distribution.set_default_validate_args(False)
+    torch.set_default_dtype(torch.float64)
     try:
         yield
     finally:
-        Distribution.set_default_validate_args(before)
+        Distribution.set_default_validate_args(validate)
+        torch.set_default_dtype(dtype)
+
+
+def support_of(distribution: Distribution) -> constraints.Constraint:
+    """The stated support, or the real line."""
+    with suppress(NotImplementedError):
+        if (support := distribution.support) and not constraints.is_dependent(support):
+            return support
+    return constraints.real
 
 
 class Generic(Density):
@@ -33,9 +46,13 @@ class Generic(Density):
     def __init__(self, y: Tensor, conditional: Callable[[Tensor], Distribution]) -> None:
         self._y, self._conditional = y, conditional
 
-    @unvalidated()
+    @as_written()
     def log_prob(self, f: Tensor) -> Tensor:
-        return self._conditional(f).log_prob(self._y)
+        distribution = self._conditional(f)
+        values, support = distribution.log_prob(self._y), support_of(distribution)
+        if any(map(torch.is_tensor, vars(support).values())):  # its bounds may move with f
+            return values.masked_fill(~support.check(self._y), -math.inf)
+        return values
 
     def derivatives(self, f: Tensor) -> Derivatives:
         return Derivatives(*self._differentiate(f, 3))
@@ -63,26 +80,33 @@ class Generic(Density):
     def landmark(self) -> Landmark:
         return find_landmark(self.log_prob, self._y)
 
-    def _probe(self, offsets: Tensor) -> tuple[Tensor, Tensor]:
-        """The slope and curvature at so many widths from the landmark, in units of the width."""
+    @torch.no_grad()
+    def _probe(self, offsets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The value, slope and curvature at so many widths from the landmark, in those units."""
         location, width = self.landmark
-        with torch.no_grad():
-            f = location + width * offsets.view(-1, *[1] * location.dim())
-            slope, curvature = self.slope_and_curvature(f)
-        return slope * width, curvature * width.square()
+        f = location + width * offsets.view(-1, *[1] * location.dim())
+        slope, curvature = self.slope_and_curvature(f)
+        return self.log_prob(f), slope * width, curvature * width.square()
 
     @cached_property
     def log_concave(self) -> bool:
-        """Judged at 33 points, out to 200 widths from the landmark."""
-        _, curvature = self._probe((self._y.new_tensor(range(-16, 17)) * 0.375).sinh())
-        return not bool((curvature < -1e-9).any())
+        """Judged at 65 points, out to 200 widths from the landmark."""
+        offsets = (self._y.new_tensor(range(-32, 33)) * 0.1875).sinh()
+        values, _, curvature = self._probe(offsets)
+        # Secants see the steps, clamps and dips that lie between the points.
+        secants = values.movedim(0, -1).diff() / offsets.diff()
+        rises = secants.diff() > 1e-4 * (1 + secants[..., 1:].abs())
+        return not bool((curvature < -1e-9).any() | rises.any())
 
     @cached_property
     def smooth(self) -> bool:
-        """False if the slope jumps at the peak by more than the curvature explains."""
-        slope, curvature = self._probe(self._y.new_tensor([-0.01, 0.0, 0.01]))
+        """False if the slope jumps at the peak, or the value changes where there is no slope."""
+        values, slope, curvature = self._probe(self._y.new_tensor([-2, -0.01, 0, 0.01, 2]))
+        slope, curvature = slope[1:4], curvature[1:4]
         explained = 0.02 * curvature.abs().nan_to_num(0.0).amax(0)
-        return not bool(((slope[0] - slope[2]).abs() > 0.1 + 10 * explained).any())
+        kink = (slope[0] - slope[2]).abs() > 0.1 + 10 * explained
+        step = ((slope == 0) & (curvature == 0)).all(0) & ((values - values[2]).abs() > 0.2).any(0)
+        return not bool((kink | step).any())
 
     def predictive_moments(self, latent: Marginals) -> Marginals:
         """NaN where the distribution of y given f does not state a moment."""
@@ -113,7 +137,7 @@ class Generic(Density):
             torch.where(has_mean, total, mean), torch.where(has_variance, spread, variance)
         )
 
-    @unvalidated()
+    @as_written()
     def _moments(self, f: Tensor) -> Marginals:
         distribution = self._conditional(f)
 

@@ -102,7 +102,7 @@ def log_expectation(log_function: LogFunction, latent: Marginals, landmark: Land
         terms = _finite(log_function(latent.mean + scale * z) + log_weights)
         best, index = terms.max(0, keepdim=True)
         # A node without mass may overflow, and zero times infinity would spoil the gradient.
-        idle = terms < best - 60
+        idle = terms < best - 25
         z = torch.where(idle, z.gather(0, index), z)
     terms = log_function(latent.mean + scale * z) + log_weights.masked_fill(idle, -math.inf)
     return terms.logsumexp(0)

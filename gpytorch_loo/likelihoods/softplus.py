@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.distributions import Distribution, NegativeBinomial
 from torch.nn.functional import softplus
 
-from .generic import Generic, unvalidated
+from .generic import Generic, as_written
 
 _LINEAR_BELOW = -36.0
 
@@ -18,7 +18,7 @@ class SoftplusCounts(Generic):
     def __init__(self, y: Tensor, conditional: Callable[[Tensor], Distribution]) -> None:
         super().__init__(y, conditional)
         origin = y.new_zeros(1)
-        with unvalidated():
+        with as_written():
             self._at_origin, self._unit = conditional(origin), softplus(origin)
 
     def log_prob(self, f: Tensor) -> Tensor:

@@ -10,8 +10,12 @@ DOUBTS = {
         "inference=gloo.EP(max_steps=...) or gloo.Laplace(max_steps=...)."
     ),
     "cavity": (
-        "The cavity is improper at {points}, which happens when outliers conflict. Their values "
-        "are stand-ins that ignore the negative sites. Use method='auto' to refit them."
+        "The cavity is improper or nearly so at {points}, which happens when outliers conflict. "
+        "Their values are stand-ins that ignore the negative sites. Refit them: method='auto'."
+    ),
+    "rounding": (
+        "Rounding reaches the third decimal at {points}: the likelihood is over a million times "
+        "narrower than the prior. Raise the noise, or lower the output scale."
     ),
     "quadrature": (
         "The predictive density could not be integrated accurately at {points}. Check those "

@@ -11,7 +11,7 @@ from ..adapters.copies import dtype_of
 
 
 @contextmanager
-def borrowed(root: nn.Module) -> Iterator[None]:
+def borrowed(root: nn.Module, *, widen: bool = True) -> Iterator[None]:
     """Train mode without dropout, in float64. After an error, the values are put back too.
 
     The tensors are widened in place, so that closures and optimisers that hold them stay valid.
@@ -25,7 +25,7 @@ def borrowed(root: nn.Module) -> Iterator[None]:
     originals = {tensor: tensor.data for tensor in _tensors(root)}
     try:
         for tensor in originals:
-            tensor.data = tensor.data.to(_wide(tensor.dtype), copy=True)
+            tensor.data = tensor.data.to(_wide(tensor.dtype) if widen else tensor.dtype, copy=True)
         yield
         for tensor, original in originals.items():
             if original.shape != tensor.shape:

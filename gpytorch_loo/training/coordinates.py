@@ -3,6 +3,8 @@
 GPyTorch's softplus is linear for large values, where an optimiser would crawl.
 """
 
+from collections.abc import Iterable
+
 import gpytorch
 import torch
 from gpytorch.constraints import Interval
@@ -24,8 +26,21 @@ class Coordinates:
             if isinstance(module, gpytorch.Module)
             for name, parameter in module.named_parameters(recurse=False)
         }
-        self.parameters = [p for p in root.parameters() if p.requires_grad]
+        named = {name: p for name, p in root.named_parameters() if p.requires_grad}
+        if not named:
+            raise ValueError("mll has no parameter that requires a gradient: nothing to fit.")
+        self.parameters = list(named.values())
         self._transforms = [_to_raw(limits.get(parameter)) for parameter in self.parameters]
+        #: The coordinates that are logarithms of GPyTorch's scales, and those of length scales
+        self.scales = self._mask(isinstance(to, _LogSoftplus) for to in self._transforms)
+        self.lengths = self._mask(
+            name.endswith("raw_lengthscale") and to is not identity_transform
+            for name, to in zip(named, self._transforms, strict=True)
+        )
+
+    def _mask(self, chosen: Iterable[bool]) -> Tensor:
+        pairs = zip(self.parameters, chosen, strict=True)
+        return torch.cat([p.new_full((p.numel(),), flag, dtype=torch.bool) for p, flag in pairs])
 
     def read(self) -> Tensor:
         """The parameters' present coordinates."""

@@ -1,29 +1,46 @@
 """Tell whether a model has changed, however it was done: GPyTorch's setters bypass autograd."""
 
+import numbers
 from typing import Any
 
+import gpytorch
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+_BOOKKEEPING = {*vars(gpytorch.Module()), "_memoize_cache", "_latest", "_history", "_data"}
+
 
 class Fingerprint:
-    """The values of a model's tensors and of its plain attributes."""
+    """The values of a model's tensors, arrays and numbers, and the identity of all else in it."""
 
-    def __init__(self, model: nn.Module, *extras: object) -> None:
-        self._plain: list[Any] = list(extras)
-        tensors: list[Tensor] = []
+    def __init__(self, model: nn.Module) -> None:
+        self._plain: list[Any] = []
+        self._objects: list[object] = []  # held, so that no other object takes their ids
+        self._tensors: list[Tensor] = []
         for module in model.modules():
-            self._plain.append(type(module))
-            for name, value in (vars(module) | module._parameters | module._buffers).items():
-                if isinstance(value, Tensor):
-                    self._plain.append((name, value.shape, value.device))
-                    tensors.append(value.detach().to_dense().flatten().real.double())
-                elif isinstance(value, int | float | str) and name != "training":
-                    self._plain.append((name, value))
-        device = tensors[0].device if tensors else "cpu"
+            attributes = {k: v for k, v in vars(module).items() if k not in _BOOKKEEPING}
+            self._add([type(module), attributes, module._parameters, module._buffers])
+        device = self._tensors[0].device if self._tensors else "cpu"
         empty = torch.empty(0, dtype=torch.float64, device=device)
-        self._values = torch.cat([empty, *(values.to(device) for values in tensors)])
+        self._tensors = [torch.cat([empty, *(values.to(device) for values in self._tensors)])]
 
     def matches(self, other: "Fingerprint") -> bool:
         """Whether nothing differs."""
-        return self._plain == other._plain and torch.equal(self._values, other._values)
+        return self._plain == other._plain and torch.equal(*self._tensors, *other._tensors)
+
+    def _add(self, value: Any) -> None:
+        if isinstance(value, Tensor):
+            self._plain.append((value.shape, value.device))
+            self._tensors.append(value.detach().to_dense().flatten().real.double())
+        elif isinstance(value, dict | list | tuple):
+            self._plain.append(len(value))
+            for item in value.items() if isinstance(value, dict) else value:
+                self._add(item)
+        elif isinstance(value, np.ndarray | np.generic):
+            self._plain.append((value.shape, value.tobytes()))
+        elif isinstance(value, numbers.Number | str | None):
+            self._plain.append(value)
+        else:
+            self._plain.append(id(value))
+            self._objects.append(value)

@@ -1,5 +1,6 @@
 """`fit`: maximise a GPyTorch objective on all its data at once."""
 
+import contextlib
 import math
 import warnings
 from collections.abc import Callable, Mapping
@@ -13,17 +14,18 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from ..adapters.copies import device_of
-from ..adapters.data import training_data
-from ..adapters.forward import deterministic_algebra, split_inputs
+from ..adapters.copies import dtype_of
+from ..adapters.forward import deterministic_algebra
 from ..errors import ConvergenceWarning, NumericalError, require_stopping_rule, warn
 from ..seeding import seeded
 from .borrowing import borrowed
+from .closure import closure_of
 from .coordinates import Coordinates
-from .lbfgs import Evaluation, descend, minimise
+from .lbfgs import Evaluation, minimise
+from .search import rein_in, warm_up
 from .strategies import SiteStrategy
 
-_WARM_UP_TOLERANCE, _WARM_UP_STEPS = 2e-3, 30
+_BREAKDOWNS = (ValueError, NanError, NotPSDError)
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ def fit(
 ) -> FitResult:
     """Maximise an objective with L-BFGS, in place, over the parameters that require gradients.
 
-    It works in float64 and without dropout. The model keeps its dtype and its mode, and after
+    It works in float64, with dropout layers off. The model keeps its dtype and its mode, and after
     an error or an interrupt also its parameters.
 
     Args:
@@ -72,18 +74,26 @@ def fit(
             f"model, num_data), but is a {type(mll).__name__}."
         )
     require_stopping_rule(tolerance, max_steps)
-    strategy = getattr(mll.model, "variational_strategy", None)
-    history = strategy._history if isinstance(strategy, SiteStrategy) else None
+    if any(isinstance(module, _NaturalVariationalDistribution) for module in mll.modules()):
+        raise ValueError(
+            "A natural variational distribution gives natural gradients, which L-BFGS cannot "
+            "use. Train it with gpytorch.optim.NGD, or use a CholeskyVariationalDistribution."
+        )
+    narrow = dtype_of(mll.model) != torch.float64
     with torch.inference_mode(False), borrowed(mll), deterministic_algebra():
-        objective = _Objective(mll, _closure(mll, x, y, likelihood_kwargs), history)
-        start, first = objective.warm_up(min(max_steps // 2, _WARM_UP_STEPS))
-        best, steps = minimise(objective.attempt, start, tolerance, max_steps - first)
+        objective = _Objective(mll, closure_of(mll, x, y, likelihood_kwargs))
+        attempt, coordinates = objective.attempt, objective.coordinates
+        start, first = warm_up(attempt, coordinates, objective.start, min(max_steps // 2, 60))
+        best, steps = minimise(attempt, start, tolerance, max_steps - first)
         steps += first
-        concern = objective.finish(best)
+        end = rein_in(attempt, coordinates, best) if narrow else best
+        concern = objective.finish(end)
+    if narrow and isinstance(mll.model, gpytorch.models.ExactGP):
+        concern = _rounding_concern(mll, -end.loss)
     converged = best.steepness <= tolerance and not isinstance(concern, ConvergenceWarning)
     if concern is not None:
         warn(concern)
-    elif not converged:
+    if not converged and not isinstance(concern, ConvergenceWarning):
         remedy = (
             f"Call it again, or allow more with max_steps={5 * max_steps}."
             if steps >= max_steps
@@ -96,20 +106,39 @@ def fit(
                 f"{best.steepness:.2g}, and the tolerance is {tolerance:.2g}. {remedy}"
             )
         )
-    return FitResult(converged, -best.loss, best.steepness, steps)
+    return FitResult(converged, -end.loss, best.steepness, steps)
+
+
+def _rounding_concern(mll: gpytorch.Module, value: float) -> Warning | None:
+    """An `ExactGP` predicts in its own dtype, which may not hold the optimum."""
+    with (
+        contextlib.suppress(*_BREAKDOWNS),
+        warnings.catch_warnings(),
+        borrowed(mll, widen=False),
+        deterministic_algebra(),
+        torch.no_grad(),
+        seeded(mll, 0),
+    ):
+        warnings.simplefilter("ignore", NumericalWarning)
+        if abs(closure_of(mll, None, None, None)().sum().item() - value) < 1e-2:
+            return None
+    return UserWarning(
+        "The fitted kernel matrix is too ill-conditioned for the model's dtype, so its own "
+        "predictions will be inaccurate. Call model.double(), and predict at float64 inputs."
+    )
 
 
 class _Objective:
     """The loss as a function of `Coordinates`."""
 
-    def __init__(self, mll: gpytorch.Module, closure: Callable[[], Tensor], history: Any) -> None:
-        self._mll, self._closure, self._history = mll, closure, history
+    def __init__(self, mll: gpytorch.Module, closure: Callable[[], Tensor]) -> None:
+        self._mll, self._closure = mll, closure
+        strategy = getattr(mll.model, "variational_strategy", None)
+        self._history: Any = strategy._history if isinstance(strategy, SiteStrategy) else None
         with torch.no_grad():
             self._value()  # a variational strategy sets its parameters on its first call
-        self._coordinates = Coordinates(mll)
-        if not self._coordinates.parameters:
-            raise ValueError("mll has no parameter that requires a gradient: nothing to fit.")
-        self._start = self._evaluate(self._coordinates.read())
+        self.coordinates = Coordinates(mll)
+        self.start = self._evaluate(self.coordinates.read())
         self._troubled = self._concern is not None
 
     @property
@@ -122,28 +151,9 @@ class _Objective:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", NumericalWarning)
                 evaluation = self._evaluate(point)
-        except (ValueError, NanError, NotPSDError):
+        except _BREAKDOWNS:
             return None
         return evaluation if self._concern is None or self._troubled else None
-
-    def warm_up(self, max_steps: int) -> tuple[Evaluation, int]:
-        """Descend with each vector of scales moving as one.
-
-        From a start that is far too short, as GPyTorch's is in many dimensions, single length
-        scales would run off to infinity before the others have found their size.
-        """
-
-        def tied(evaluation: Evaluation) -> Evaluation:
-            return evaluation._replace(gradient=self._coordinates.tie(evaluation.gradient))
-
-        def attempt(point: Tensor) -> Evaluation | None:
-            evaluation = self.attempt(point)
-            return evaluation and tied(evaluation)
-
-        if torch.equal(tied(self._start).gradient, self._start.gradient):
-            return self._start, 0
-        end, steps = descend(attempt, tied(self._start), _WARM_UP_TOLERANCE, max_steps)
-        return self._evaluate(end.point) if steps else self._start, steps
 
     def finish(self, best: Evaluation) -> Warning | None:
         """Leave the parameters at `best`, and return any concern about inference there."""
@@ -162,39 +172,15 @@ class _Objective:
 
     def _evaluate(self, point: Tensor) -> Evaluation:
         leaf = point.detach().requires_grad_()
-        values = self._coordinates.write(leaf)
+        values = self.coordinates.write(leaf)
         loss = -self._value()
-        raw = torch.autograd.grad(loss, self._coordinates.parameters, materialize_grads=True)
+        raw = torch.autograd.grad(loss, self.coordinates.parameters, materialize_grads=True)
         (gradient,) = torch.autograd.grad(values, leaf, raw)
         evaluation = Evaluation(point, loss.item(), gradient)
         if not math.isfinite(evaluation.loss + evaluation.steepness):
             raise NumericalError(
                 "The objective or its gradient is not finite at these parameters. Standardise "
-                "x and y, and check that each parameter is within the support of its prior."
+                "x and y, and check that each parameter is within the support of its prior. In "
+                "your own code, a branch of torch.where that is infinite spoils the gradient."
             )
         return evaluation
-
-
-def _closure(mll: Any, x: Any, y: Any, keywords: Any) -> Callable[[], Tensor]:
-    """A function that evaluates the objective on the training data."""
-    model = mll.model
-    strategy = getattr(model, "variational_strategy", None)
-    if any(isinstance(m, _NaturalVariationalDistribution) for m in mll.modules()):
-        raise ValueError(
-            "A natural variational distribution gives natural gradients, which L-BFGS cannot "
-            "use. Train it with gpytorch.optim.NGD, or use a CholeskyVariationalDistribution."
-        )
-    if x is not None and y is not None:
-        data = training_data(split_inputs(model, x), y, keywords).to(device_of(mll))
-        inputs = [part.double() if len(data.inputs) == 1 else part for part in data.inputs]
-        return lambda: mll(model(*inputs), data.targets, **data.keywords)
-    if x is None and y is None and keywords is None:
-        if isinstance(strategy, SiteStrategy):
-            return lambda: mll(model(*strategy._data.inputs), strategy._data.targets)
-        if isinstance(model, gpytorch.models.AbstractModelList):
-            return lambda: mll(model(*model.train_inputs), model.train_targets)
-        if getattr(model, "train_inputs", None) is not None:
-            return lambda: mll(model(*model.train_inputs), model.train_targets, *model.train_inputs)
-    raise ValueError(
-        f"x and y must both be given for this {type(model).__name__}: call gloo.fit(mll, x, y)."
-    )

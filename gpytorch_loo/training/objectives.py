@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import gpytorch
 import torch
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods.noise_models import Noise
 from gpytorch.mlls._approximate_mll import _ApproximateMarginalLogLikelihood
 from torch import Tensor
 
@@ -79,7 +80,7 @@ class SiteMarginalLogLikelihood(_ApproximateMarginalLogLikelihood):
             for prior, closure, _ in getattr(module, "_priors", {}).values():
                 terms = prior.log_prob(closure(module))
                 # A parameter's leading axes are its module's batch axes, which end the model's.
-                axes = min(_batch_axes(module, terms), like.dim())
+                axes = min(_batch_axes(module, terms, like), like.dim())
                 total = total + terms.reshape(*terms.shape[:axes], -1).sum(-1)
         return total
 
@@ -99,10 +100,13 @@ class SiteMarginalLogLikelihood(_ApproximateMarginalLogLikelihood):
                 )
 
 
-def _batch_axes(module: torch.nn.Module, terms: Tensor) -> int:
-    """Kernels and means state their batch shape. A likelihood's parameters are (..., 1)."""
-    shape = getattr(module, "batch_shape", None)
-    return min(terms.dim(), len(shape)) if shape is not None else max(terms.dim() - 1, 0)
+def _batch_axes(module: torch.nn.Module, terms: Tensor, like: Tensor) -> int:
+    """Kernels and means state their batch shape, and a likelihood's parameters are (..., 1)."""
+    if isinstance(module, gpytorch.kernels.Kernel | gpytorch.means.Mean):
+        return min(terms.dim(), len(getattr(module, "batch_shape", ())))
+    if isinstance(module, gpytorch.likelihoods.Likelihood | Noise) and terms.shape[-1:] == (1,):
+        return terms.dim() - 1
+    return like.dim() if terms.shape[: like.dim()] == like.shape else 0
 
 
 class LaplaceMarginalLogLikelihood(SiteMarginalLogLikelihood):

@@ -231,7 +231,7 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
         self._data, self._latest, self._history = data, None, _History()
 
     def _fingerprint(self) -> Fingerprint:
-        return Fingerprint(self.model, self.settings)
+        return Fingerprint(self.model)
 
     def _dtype(self, x: Tensor) -> torch.dtype:
         default = x.dtype if x.is_floating_point() else torch.get_default_dtype()

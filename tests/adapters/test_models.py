@@ -102,6 +102,8 @@ def unsupported_models():
     yield "several latent values", (Exact(x, dirichlet.transformed_targets, dirichlet),)
     yield "list of models", (gpytorch.models.IndependentModelList(exact, exact),)
     yield "outcome transform", (SingleTaskGP(x.sigmoid(), y[:, None]),)
+    yield "model.0", (torch.nn.Sequential(exact), noise, x, y)
+    yield "mll.model", (gpytorch.mlls.ExactMarginalLogLikelihood(noise, exact),)
     yield "inference='laplace'", (exact, builtin.StudentTLikelihood())
 
 
@@ -133,3 +135,12 @@ def test_a_broken_model_is_an_error_and_not_a_nan():
     model.covar_module.raw_outputscale.data.fill_(torch.nan)
     with pytest.raises(ValueError, match="prior covariance must be finite"):
         gloo.loo(model)
+
+
+def test_noise_that_depends_on_the_task_is_exact():
+    x, y, _, _ = problem("gaussian")
+    x[:, 1] = torch.arange(12) % 2
+    likelihood = builtin.HadamardGaussianLikelihood(2, task_feature_index=1)
+    likelihood.noise = torch.tensor([0.1, 2.0])
+    fixed = builtin.FixedNoiseGaussianLikelihood(0.1 + 1.9 * x[:, 1])
+    close(gloo.loo(Exact(x, y, likelihood)).pointwise, gloo.loo(Exact(x, y, fixed)).pointwise, 1e-6)

@@ -116,3 +116,48 @@ def test_the_optimiser_passes_a_spike_and_avoids_undefined_points():
 
     best, _ = minimise(function, function(double([-0.3])), 1e-8, 500)
     close(best.point, [3.0], 1e-6)
+
+
+def exact_objective(x, y, kernel=None):
+    model = Exact(x, y, gpytorch.likelihoods.GaussianLikelihood(), kernel)
+    return ExactMarginalLogLikelihood(model.likelihood, model)
+
+
+def wave():
+    x = torch.linspace(0, 6, 40, dtype=torch.float64)
+    return x, x.sin() + 0.2 * torch.randn_like(x)
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1e3])
+def test_the_unit_of_x_does_not_change_the_optimum(unit):
+    x, y = wave()
+    close(gloo.fit(exact_objective(unit * x, y)).value, gloo.fit(exact_objective(x, y)).value, 1e-6)
+
+
+def test_data_are_checked_as_they_are_for_loo():
+    x, y = wave()
+    assert gloo.fit(exact_objective(x, y[:, None])) == gloo.fit(exact_objective(x, y))
+    with pytest.raises(ValueError, match=r"y\[0\] is inf"):
+        gloo.fit(exact_objective(x, 1 / x))
+    with pytest.raises(ValueError, match="not the model's own"):
+        gloo.fit(exact_objective(x, y), x + 1, y)
+    probit = gpytorch.likelihoods.BernoulliLikelihood()
+    with pytest.raises(ValueError, match="0 or 1"):
+        gloo.fit(gpytorch.mlls.VariationalELBO(probit, Variational(x[:3]), 40), x, 1 + (y > 0))
+
+
+def test_degrees_of_freedom_stay_where_float32_can_evaluate_them():
+    x, _ = wave()
+    likelihood = gpytorch.likelihoods.StudentTLikelihood()
+    _, mll = trainable("laplace", x, x.sin() + torch.rand_like(x), likelihood)
+    wide = gloo.fit(copy.deepcopy(mll))
+    close(gloo.fit(mll.float()).value, wide.value, 5e-4)
+    assert likelihood.deg_free < 1.001e4
+
+
+def test_an_optimum_that_float32_cannot_hold_is_reported():
+    x, _ = wave()
+    mll = exact_objective(x, 30 * x**2 + 0.01 * torch.randn_like(x)).float()
+    with pytest.warns(UserWarning) as caught:  # noqa: PT030
+        gloo.fit(mll)
+    assert any("model.double()" in str(warning.message) for warning in caught)

@@ -48,7 +48,7 @@ def test_gradients_with_negative_sites(load, method):
 
 def test_gradients_of_fractional_ep():
     prior, likelihood, x, y = outliers(4)
-    _, mll = trainable("ep", x, y, likelihood, prior.covar_module)
+    _, mll = trainable("ep", x, y, likelihood, prior.covar_module, settings=gloo.EP(tolerance=1e-8))
     with pytest.warns(UserWarning, match="fractional") as caught:
         check_gradients(mll, x, y)
     assert len(caught) == 1
@@ -119,3 +119,11 @@ def test_another_objective_cannot_silently_train_nothing():
     model = Sites("ep", x, y, likelihood)
     with pytest.raises(RuntimeError, match="EPMarginalLogLikelihood"):
         gpytorch.mlls.VariationalELBO(likelihood, model, 12)(model(x), y).backward()
+
+
+def test_a_prior_on_the_model_itself_goes_to_each_member_of_a_batch():
+    x, y, likelihood, _ = problem("probit")
+    model, mll = trainable("ep", x, y, likelihood, rbf(1.0, [1, 2], batch_shape=torch.Size([2])))
+    prior = GammaPrior(double(2), double(3))
+    model.register_prior("scale_prior", prior, lambda m: m.covar_module.outputscale)
+    close(12 * mll(model(x), y), gloo.infer(model).log_evidence + prior.log_prob(double([1, 2])))

@@ -100,7 +100,8 @@ def test_many_predictions_need_no_joint_covariance(method):
 
 def test_predictions_are_cached_until_anything_changes(method):
     x, y, likelihood, _ = problem("student_t")
-    model = Sites(method, x, y, likelihood).eval()
+    model = Sites(method, x, y, likelihood, features=lambda x: x * model.options["gain"][0]).eval()
+    model.options = {"gain": [1.0]}
     model(x)
     with count_factorisations() as condition:
         model(x + 1)
@@ -108,6 +109,7 @@ def test_predictions_are_cached_until_anything_changes(method):
     for change in (
         lambda: setattr(model.covar_module, "outputscale", 0.5),
         lambda: setattr(likelihood, "noise", 2.0),
+        lambda: model.options["gain"].insert(0, 3.0),
         lambda: setattr(model, "covar_module", rbf(3.0)),
         lambda: model.variational_strategy.set_train_data(x[:5], y[:5]),
         lambda: model.variational_strategy.set_train_data(targets=-y[:5]),
@@ -179,3 +181,9 @@ def test_a_run_of_unconverged_steps_warns_once(method):
     with pytest.warns(gloo.ConvergenceWarning) as caught:
         assert not train().converged
     assert len(caught) == 1
+
+
+def test_a_prediction_can_be_pickled(method):
+    x, y, likelihood, _ = problem("probit")
+    prediction = Sites(method, x, y, likelihood).eval()(x[:4] + 1)
+    close(pickle.loads(pickle.dumps(prediction)).covariance_matrix, prediction.covariance_matrix)

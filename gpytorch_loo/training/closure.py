@@ -1,0 +1,62 @@
+"""An objective and its checked data, as a function of no arguments."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from ..adapters.copies import device_of
+from ..adapters.data import TrainingData, as_inputs, as_tensor, same_values, training_data
+from ..adapters.forward import split_inputs
+from ..adapters.likelihood import SEVERAL_OUTPUTS, density_of
+from ..errors import UnsupportedModelError
+from .strategies import SiteStrategy
+
+
+def closure_of(mll: Any, x: Any, y: Any, keywords: Any) -> Callable[[], Tensor]:
+    """Evaluate the objective on the model's own data if it has any, and otherwise on these."""
+    model, given = mll.model, x is not None or y is not None
+    strategy = getattr(model, "variational_strategy", None)
+    if isinstance(model, gpytorch.models.AbstractModelList) and not given:
+        targets = [_targets(member) for member in model.models]
+        return lambda: mll(model(*model.train_inputs), targets)
+    if isinstance(model, gpytorch.models.ExactGP) and model.train_inputs is not None:
+        inputs, own = model.train_inputs, _targets(model)
+        if given:
+            data = _checked(mll, split_inputs(model, x), y, keywords)
+            if not all(map(same_values, (*inputs, own), (*data.inputs, data.targets))):
+                raise ValueError("x and y are not the model's own. Call model.set_train_data.")
+        if keywords:
+            raise ValueError("An ExactGP takes no likelihood_kwargs: its likelihood has the noise.")
+        return lambda: mll(model(*inputs), own, *inputs)
+    if isinstance(strategy, SiteStrategy) and not given:
+        return lambda: mll(model(*strategy._data.inputs), strategy._data.targets, **keywords or {})
+    if x is None or y is None:
+        raise ValueError(
+            f"x and y must both be given for this {type(model).__name__}: call gloo.fit(mll, x, y)."
+        )
+    data = _checked(mll, split_inputs(model, x), y, keywords)
+    inputs = [part.double() if len(data.inputs) == 1 else part for part in data.inputs]
+    return lambda: mll(model(*inputs), data.targets, **data.keywords)
+
+
+def _targets(model: gpytorch.models.ExactGP) -> Tensor:
+    """An `ExactGP`'s y, checked, and as a vector if it is a column."""
+    targets: Tensor = model.train_targets
+    if gpytorch.settings.observation_nan_policy.value() != "ignore":
+        return targets
+    return _checked(model, model.train_inputs, targets, None).targets.to(targets.dtype)
+
+
+@torch.no_grad()
+def _checked(owner: Any, inputs: tuple[Any, ...], y: Any, keywords: Any) -> TrainingData:
+    likelihood, device = owner.likelihood, device_of(owner)
+    if isinstance(likelihood, SEVERAL_OUTPUTS):
+        return TrainingData(as_inputs(inputs), as_tensor(y, "y"), dict(keywords or {})).to(device)
+    data = training_data(inputs, y, keywords).to(device)
+    with contextlib.suppress(UnsupportedModelError):  # LOO's limits are not the objective's
+        density_of(likelihood, data, torch.zeros_like(data.targets))
+    return data

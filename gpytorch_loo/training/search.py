@@ -1,0 +1,81 @@
+"""The stages that surround L-BFGS in `fit`, each for a trap of GP hyperparameters."""
+
+import math
+
+import torch
+
+from .coordinates import Coordinates
+from .lbfgs import Evaluation, Function, descend
+
+_ROUGH_TOLERANCE = 2e-3
+_STRIDE, _STRIDES = math.log(3), 12
+_LEVEL = 1e-6  # losses this close count as equal
+_LIMITS, _PRICE = (1e3, 1e4, 1e5), 5e-4
+
+
+def warm_up(
+    function: Function, coordinates: Coordinates, start: Evaluation, max_steps: int
+) -> tuple[Evaluation, int]:
+    """Find the hyperparameters' rough size. Also returns the steps taken."""
+    current, steps = _descend_tied(function, coordinates, start, max_steps)
+    rescaled = _scan_length_scales(function, coordinates, current)
+    if rescaled is current:
+        return current, steps
+    current, more = _descend_tied(function, coordinates, rescaled, max_steps - steps)
+    return current, steps + more
+
+
+def rein_in(function: Function, coordinates: Coordinates, best: Evaluation) -> Evaluation:
+    """Bring back scales that have run off towards infinity, where that costs next to nothing.
+
+    Degrees of freedom and dispersions do so when the data need no heavy tail, and torch's
+    float32 densities then lose all their digits.
+    """
+    current = best
+    for limit in map(math.log, _LIMITS):
+        for index in (
+            coordinates.scales & ~coordinates.lengths & (current.point > limit)
+        ).nonzero():
+            trial = function(current.point.index_fill(0, index, limit))
+            if trial is not None and trial.loss < best.loss + _PRICE:
+                current = trial
+    return current
+
+
+def _descend_tied(
+    function: Function, coordinates: Coordinates, start: Evaluation, max_steps: int
+) -> tuple[Evaluation, int]:
+    """Descend with each vector of scales moving as one.
+
+    From a start that is far too short, as GPyTorch's is in many dimensions, single length
+    scales would run off to infinity before the others have found their size.
+    """
+
+    def tied(evaluation: Evaluation) -> Evaluation:
+        return evaluation._replace(gradient=coordinates.tie(evaluation.gradient))
+
+    def attempt(point: torch.Tensor) -> Evaluation | None:
+        evaluation = function(point)
+        return evaluation and tied(evaluation)
+
+    end, steps = descend(attempt, tied(start), _ROUGH_TOLERANCE, max_steps)
+    return (function(end.point) if steps else None) or start, steps
+
+
+def _scan_length_scales(
+    function: Function, coordinates: Coordinates, start: Evaluation
+) -> Evaluation:
+    """Stretch and shrink all length scales together, for as long as the loss does not rise.
+
+    Far from the scale of x, a kernel is diagonal or constant, and has no gradient to follow.
+    """
+    best = start
+    for direction in (_STRIDE, -_STRIDE) if bool(coordinates.lengths.any()) else ():
+        current = start
+        for _ in range(_STRIDES):
+            trial = function(current.point + direction * coordinates.lengths.to(start.point))
+            if trial is None or trial.loss > current.loss + _LEVEL:
+                break
+            current = trial
+            best = trial if trial.loss < best.loss - _LEVEL else best
+    return best

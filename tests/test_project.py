@@ -1,0 +1,40 @@
+"""The README and the layout say what is so."""
+
+import ast
+import runpy
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+EXAMPLE = ROOT / "examples" / "breast_cancer.py"
+README = (ROOT / "README.md").read_text(encoding="utf-8")
+LAYERS = [
+    *("errors", "memory", "seeding", "storage"),
+    *("gaussian", "likelihoods", "inference", "results", "estimators", "adapters"),
+    *("posterior", "api", "training", "__init__"),
+]
+
+
+def test_the_readme_shows_the_example():
+    assert EXAMPLE.read_text(encoding="utf-8") in README
+
+
+@pytest.mark.slow
+def test_the_example_prints_what_the_readme_shows(capsys):
+    def words(text):
+        parts = text.split()
+        return [float(w) if w.lstrip("-").replace(".", "").isdigit() else w for w in parts]
+
+    runpy.run_path(str(EXAMPLE))
+    shown = README.split("```text")[1].split("```")[0]
+    assert words(capsys.readouterr().out) == pytest.approx(words(shown), abs=0.02)
+
+
+def test_each_layer_imports_only_from_those_before_it():
+    for path in (ROOT / "gpytorch_loo").rglob("*.py"):
+        parts = path.relative_to(ROOT / "gpytorch_loo").with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                layer = (node.module or node.names[0].name).split(".")[0]
+                assert LAYERS.index(layer) < LAYERS.index(parts[0]), path

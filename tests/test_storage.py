@@ -1,0 +1,82 @@
+"""What an earlier release stored opens today, and says the same."""
+
+import pickle
+
+import gpytorch
+import pytest
+import torch
+
+import gpytorch_loo as gloo
+from gpytorch_loo import storage
+
+from .datasets import HERE
+from .models import Exact, close, trainable
+from .problems import BUILDERS, OURS, outliers, problem
+
+FORMATS = range(1, storage.FORMAT + 1)
+
+
+def build():
+    x, y, _, keywords = problem("weibull")
+    likelihood = gloo.likelihoods.WeibullLikelihood(
+        shape_prior=gpytorch.priors.GammaPrior(2.0, 1.0)
+    )
+    settings = gloo.EP(tolerance=1e-7)
+    return x, y, *trainable("ep", x, y, likelihood, likelihood_kwargs=keywords, settings=settings)
+
+
+def write_current_format():
+    """Run this once, when `storage.FORMAT` is raised."""
+    x, y, model, mll = build()
+    record = gloo.fit(mll)
+    result = mll.loo()
+    stored = {
+        "record": record,
+        "objective": mll,
+        "state_dict": model.state_dict(),
+        "posterior": gloo.infer(model),
+        "result": result,
+        "likelihoods": {kind: BUILDERS[kind]() for kind in OURS},
+        "laplace": trainable("laplace", *problem("probit")[:3])[1],
+        "data": (x, y),
+        "pointwise": result.pointwise.tolist(),
+        "summaries": [float(value) for value in (result.elpd, result.se, result.p_loo)],
+    }
+    with (HERE / "stored" / f"format_{storage.FORMAT}.pt").open("xb") as file:
+        torch.save(stored, file)
+
+
+@pytest.mark.parametrize("number", FORMATS)
+def test_stored_objects_open_whole(number):
+    stored = torch.load(HERE / "stored" / f"format_{number}.pt", weights_only=False)
+    model, objective = build()[2], stored["objective"]
+    model.load_state_dict(stored["state_dict"])
+    for result in (stored["result"], stored["posterior"].loo(), objective.loo(), gloo.loo(model)):
+        close(result.pointwise, stored["pointwise"], 1e-6)
+        close([result.elpd, result.se, result.p_loo], stored["summaries"], 1e-5)
+        assert "Inference: EP" in str(result)
+    x, y = stored["data"]
+    close(objective(objective.model(x), y), stored["record"].value, 1e-6)
+    assert stored["laplace"].loo().converged
+    for kind, likelihood in stored["likelihoods"].items():
+        BUILDERS[kind]().load_state_dict(likelihood.state_dict())
+
+
+@pytest.mark.filterwarnings("ignore:EP found no fixed point")
+@pytest.mark.parametrize("inference", [None, "laplace", "ep"])
+def test_a_posterior_survives_a_pickle_without_its_matrices(inference):
+    arguments = outliers(4) if inference else (Exact(*problem("gaussian", 300)[:3]),)
+    posterior = gloo.infer(*arguments, inference=inference)
+    pickled = pickle.dumps(posterior)
+    assert len(pickled) < 100_000
+    close(pickle.loads(pickled).log_evidence, posterior.log_evidence)
+    assert str(pickle.loads(pickled).loo()) == str(posterior.loo())
+
+
+def test_a_later_format_is_refused(monkeypatch):
+    result = gloo.loo(Exact(*problem("gaussian")[:3]))
+    with monkeypatch.context() as patch:
+        patch.setattr(storage, "FORMAT", 99)
+        pickled = pickle.dumps(result)
+    with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
+        pickle.loads(pickled)
