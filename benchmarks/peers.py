@@ -16,7 +16,7 @@ Work = Callable[[], object]
 
 
 def gpy(problem: Problem) -> Work:
-    """Inference alone, without LOO. Its EP runs parallel updates, the faster of its two kinds."""
+    """Inference alone, without LOO. Its EP runs parallel updates."""
     x, y, values = problem.x.numpy(), problem.y.numpy()[:, None], problem.kernel
     dimensions, lengthscale = x.shape[1], values["lengthscale"]
     kernel = GPy.kern.RBF(dimensions, values["outputscale"], lengthscale, ARD=len(lengthscale) > 1)
