@@ -22,7 +22,7 @@ from .borrowing import borrowed
 from .closure import closure_of
 from .coordinates import Coordinates
 from .lbfgs import Evaluation, minimise
-from .search import rein_in, warm_up
+from .search import Floor, rein_in, warm_up
 from .strategies import SiteStrategy
 
 _BREAKDOWNS = (ValueError, NanError, NotPSDError)
@@ -33,7 +33,8 @@ class FitResult:
     """How `fit` ended.
 
     Attributes:
-        converged: Whether the gradient fell below the tolerance, with inference converged.
+        converged: Whether the gradient fell below the tolerance, or below 30 times it where
+            no step improved the objective; and inference converged.
         value: The objective at the end, summed over a batch.
         gradient: The largest entry of its gradient there, with scales on a log axis.
         steps: The number of L-BFGS steps.
@@ -84,13 +85,18 @@ def fit(
         objective = _Objective(mll, closure_of(mll, x, y, likelihood_kwargs))
         attempt, coordinates = objective.attempt, objective.coordinates
         start, first = warm_up(attempt, coordinates, objective.start, min(max_steps // 2, 60))
-        best, steps = minimise(attempt, start, tolerance, max_steps - first)
+        floor = Floor(attempt, coordinates, start)
+        best, steps, converged = minimise(floor, start, tolerance, max_steps - first)
         steps += first
-        end = rein_in(attempt, coordinates, best) if narrow else best
-        concern = objective.finish(end)
+        end, concern = objective.finish(rein_in(floor, coordinates, best) if narrow else best)
     if narrow and isinstance(mll.model, gpytorch.models.ExactGP):
         concern = _rounding_concern(mll, -end.loss)
-    converged = best.steepness <= tolerance and not isinstance(concern, ConvergenceWarning)
+    if concern is None and bool(floor.depth(end.point).any()):
+        concern = UserWarning(
+            "fit held a length scale at a thousandth of its first rough estimate, although the "
+            "objective still rises. Standardise x, or put a prior on the length scales."
+        )
+    converged = converged and not isinstance(concern, ConvergenceWarning)
     if concern is not None:
         warn(concern)
     if not converged and not isinstance(concern, ConvergenceWarning):
@@ -155,10 +161,9 @@ class _Objective:
             return None
         return evaluation if self._concern is None or self._troubled else None
 
-    def finish(self, best: Evaluation) -> Warning | None:
-        """Leave the parameters at `best`, and return any concern about inference there."""
-        self._evaluate(best.point)
-        return self._concern
+    def finish(self, best: Evaluation) -> tuple[Evaluation, Warning | None]:
+        """Leave the parameters at `best`, and return any concern about inference there too."""
+        return self._evaluate(best.point), self._concern
 
     def _value(self) -> Tensor:
         try:

@@ -8,6 +8,8 @@ from torch import Tensor
 
 _LINE_SEARCH_EVALUATIONS = 10
 _HOPS = (0.1, 0.1, 0.2, 0.2, 0.4, 0.4, 0.8, 0.8)
+_STALLED = 30
+_SPIKE_HEIGHT = 0.01
 _CLIFF = 1e-3  # a stall at a smaller gradient is put down to rounding
 
 
@@ -30,27 +32,37 @@ Function = Callable[[Tensor], Evaluation | None]
 
 def minimise(
     function: Function, start: Evaluation, tolerance: float, max_steps: int
-) -> tuple[Evaluation, int]:
-    """Find a point where no entry of the gradient is above `tolerance`, or else the lowest one.
+) -> tuple[Evaluation, int, bool]:
+    """Return the best point, the steps taken, and whether the gradient there is small enough.
 
+    That is `tolerance`, or `_STALLED` times it if rounding or an edge bars the way further.
     Laplace's evidence has a spike wherever a mode of the posterior is about to vanish. A spike
     is no optimum, so a descent that ends in one starts again from its far side.
     """
-    current, steps = descend(function, start, tolerance, max_steps)
-    best = current
+    level = start if start.steepness <= _STALLED * tolerance else None  # the best such point
+
+    def watched(point: Tensor) -> Evaluation | None:
+        nonlocal level
+        found = function(point)
+        if found and found.steepness <= _STALLED * tolerance and found.loss < (level or start).loss:
+            level = found
+        return found
+
+    current, steps = descend(watched, start, tolerance, max_steps)
+    lowest = current
     for length in _HOPS:
-        if current.steepness <= max(tolerance, _CLIFF) or steps >= max_steps:
+        if level or current.steepness <= _CLIFF or steps >= max_steps:
             break
-        beyond = function(current.point - length * current.gradient / current.gradient.norm())
+        beyond = watched(current.point - length * current.gradient / current.gradient.norm())
         if beyond is None:
             break
-        current, more = descend(function, beyond, tolerance, max_steps - steps)
-        steps += more
-        if current.loss < best.loss or (
-            current.steepness <= tolerance and current.loss < start.loss
-        ):
-            best = current
-    return best, steps
+        current, more = descend(watched, beyond, tolerance, max_steps - steps)
+        lowest, steps = min(lowest, current, key=lambda found: found.loss), steps + more
+    if current.steepness <= tolerance and current.loss <= start.loss:
+        return current, steps, True
+    if level and steps < max_steps and level.loss < lowest.loss + _SPIKE_HEIGHT:
+        return level, steps, True
+    return lowest, steps, False
 
 
 def descend(

@@ -9,6 +9,7 @@ from .lbfgs import Evaluation, Function, descend
 
 _ROUGH_TOLERANCE = 2e-3
 _STRIDE, _STRIDES = math.log(3), 12
+_SHORTEST = 1e-3
 _LEVEL = 1e-6  # losses this close count as equal
 _LIMITS, _PRICE = (1e3, 1e4, 1e5), 5e-4
 
@@ -23,6 +24,26 @@ def warm_up(
         return current, steps
     current, more = _descend_tied(function, coordinates, rescaled, max_steps - steps)
     return current, steps + more
+
+
+class Floor:
+    """A penalty on length scales that shrink to a tiny share of their size at `start`.
+
+    The evidence can rise without limit that way, and GPyTorch's distances lose their digits.
+    """
+
+    def __init__(self, function: Function, coordinates: Coordinates, start: Evaluation) -> None:
+        self._function = function
+        self._floor = torch.where(coordinates.lengths, start.point + math.log(_SHORTEST), -math.inf)
+
+    def __call__(self, point: torch.Tensor) -> Evaluation | None:
+        found, depth = self._function(point), self.depth(point)
+        penalty = float(depth.square().sum()) / 2
+        return found and Evaluation(point, found.loss + penalty, found.gradient - depth)
+
+    def depth(self, point: torch.Tensor) -> torch.Tensor:
+        """How far each coordinate is below the floor."""
+        return (self._floor - point).clamp_min(0)
 
 
 def rein_in(function: Function, coordinates: Coordinates, best: Evaluation) -> Evaluation:

@@ -114,7 +114,8 @@ def test_the_optimiser_passes_a_spike_and_avoids_undefined_points():
         loss = 0.01 * (gap + 2) ** 2 + (0.25 * double(gap).log().item() if spike else 0)
         return Evaluation(point, loss, double([-0.02 * (gap + 2) - (0.25 / gap if spike else 0)]))
 
-    best, _ = minimise(function, function(double([-0.3])), 1e-8, 500)
+    best, _, converged = minimise(function, function(double([-0.3])), 1e-8, 500)
+    assert converged
     close(best.point, [3.0], 1e-6)
 
 
@@ -161,3 +162,12 @@ def test_an_optimum_that_float32_cannot_hold_is_reported():
     with pytest.warns(UserWarning) as caught:  # noqa: PT030
         gloo.fit(mll)
     assert any("model.double()" in str(warning.message) for warning in caught)
+
+
+def test_a_length_scale_that_would_vanish_is_held_and_reported():
+    x, y, _, _ = problem("gaussian", 30)
+    prior = gpytorch.priors.LogNormalPrior(double([-15, 15]), double([1, 1]))
+    kernel = rbf(ard_num_dims=2, lengthscale_prior=prior)
+    with pytest.warns(UserWarning, match="held a length scale"):
+        assert gloo.fit(exact_objective(x, y, kernel)).converged
+    assert 1e-5 < kernel.base_kernel.lengthscale[0, 0] < 1e-2
