@@ -38,6 +38,11 @@ def warn(warning: Warning) -> None:
     warnings.warn(warning, stacklevel=level)
 
 
+def entry_name(name: str, index: tuple[int, ...]) -> str:
+    """How a message names one entry of an argument, such as `x[3, 0]`."""
+    return f"{name}[{', '.join(map(str, index))}]" if index else name
+
+
 def require(
     valid: Tensor,
     name: str,
@@ -51,7 +56,7 @@ def require(
         return
     valid, values = torch.broadcast_tensors(valid, values.detach())
     index = tuple((~valid).nonzero()[0].tolist())
-    where = f"{name}[{', '.join(map(str, index))}]" if index else name
+    where = entry_name(name, index)
     raise error(f"{name} must be {rule}, but {where} is {values[index].item():.10g}. {remedy}")
 
 

@@ -93,7 +93,7 @@ def snapshot(modules: T) -> T:
     """Detached float64 copies in eval mode, of a module or a tuple of them."""
 
     def convert(tensor: Tensor) -> Tensor:
-        values = _widen(tensor.detach()).clone()
+        values = widened(tensor.detach()).clone()
         is_parameter = isinstance(tensor, nn.Parameter)
         return nn.Parameter(values, requires_grad=False) if is_parameter else values
 
@@ -111,8 +111,10 @@ class Float64View:
     likelihood: nn.Module
 
     def __init__(self, model: nn.Module, likelihood: nn.Module) -> None:
-        self._copier, self._dtype = _Copier(_widen), dtype_of(model, likelihood)
-        narrow = any(_widen(tensor) is not tensor for tensor in _tensors(model, likelihood))
+        self._copier, self._dtype = _Copier(widened), dtype_of(model, likelihood)
+        narrow = any(
+            t.is_floating_point() and t.dtype != torch.float64 for t in _tensors(model, likelihood)
+        )
         twins = self._copier((model, likelihood)) if narrow else (model, likelihood)
         self.model, self.likelihood = twins
 
@@ -155,5 +157,6 @@ def _tensors(*modules: nn.Module) -> "itertools.chain[Tensor]":
     return itertools.chain(*parameters, *(module.buffers() for module in modules))
 
 
-def _widen(tensor: Tensor) -> Tensor:
+def widened(tensor: Tensor) -> Tensor:
+    """In float64, unless it holds integers or bools."""
     return tensor.double() if tensor.is_floating_point() else tensor

@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..errors import require
+from ..errors import entry_name, require
 
 
 class TrainingData(NamedTuple):
@@ -131,7 +131,7 @@ def _as_array(value: Any, name: str) -> np.ndarray[Any, Any]:
                 raise TypeError
             numbers[index] = np.nan if entry is None or entry is pd.NA else float(entry)
         except (TypeError, ValueError):
-            where = f"{name}[{', '.join(map(str, index))}]" if index else name
+            where = entry_name(name, index)
             raise ValueError(
                 f"{name} must hold numbers, but {where} is {str(entry)!r}. Encode labels, "
                 "categories and dates as numbers first, for example with `y == 'yes'` or "

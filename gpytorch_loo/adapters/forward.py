@@ -15,6 +15,7 @@ from torch.overrides import TorchFunctionMode
 from ..errors import NumericalError, UnsupportedModelError, require
 from ..gaussian.base import SitePosterior
 from ..gaussian.dense import DensePrior
+from ..gaussian.triangular import times
 from ..memory import require_memory
 from .covariance import dense_covariance, to_dense
 from .deferred import DeferredCovariance
@@ -37,13 +38,20 @@ def split_inputs(model: nn.Module, x: Any) -> tuple[Any, ...]:
     return (x,)
 
 
-def prior_of(model: nn.Module, inputs: tuple[Tensor, ...], **keywords: Any) -> DensePrior:
+def arguments_for(module: nn.Module, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    """Integers become coordinates, unless the module looks as if it indexes with them."""
+    if len(inputs) > 1 or any(isinstance(part, nn.Embedding) for part in module.modules()):
+        return inputs
+    return (inputs[0].double(),)
+
+
+def prior_of(model: nn.Module, inputs: tuple[Tensor, ...]) -> DensePrior:
     """The prior of a float64 model. It has a graph if gradients are enabled."""
     n, device = inputs[0].shape[-2], inputs[0].device
     require_dense_memory(inputs[0].shape[:-1], device)
 
     def evaluate() -> tuple[Tensor, Tensor]:
-        prior = _forward(model, inputs, keywords)
+        prior = _forward(model, inputs)
         require_dense_memory((*prior.batch_shape, n), device)
         mean = prior.mean.double().expand(*prior.batch_shape, n)
         return mean, dense_covariance(prior.lazy_covariance_matrix)
@@ -66,7 +74,7 @@ def gives_prior(model: nn.Module, inputs: tuple[Tensor, ...], prior: DensePrior)
     """Whether the model's mean and a few rows of its covariance are those of `prior`."""
 
     def evaluate() -> bool:
-        own = _forward(model, inputs, {})
+        own = _forward(model, inputs)
         size = min(4, prior.mean.shape[-1] - 1)
         lazy = own.lazy_covariance_matrix
         pairs = [
@@ -85,7 +93,6 @@ def predict(
     posterior: SitePosterior,
     new_inputs: tuple[Tensor, ...],
     dtype: torch.dtype,
-    **keywords: Any,
 ) -> MultivariateNormal:
     """The joint latent distribution at new inputs, differentiable in them."""
     joined = tuple(_join(old, new) for old, new in zip(inputs, new_inputs, strict=True))
@@ -95,13 +102,13 @@ def predict(
     require_memory((*batch, n, m), 4, weights.device, "this prediction")
 
     def evaluate() -> tuple[Tensor, Tensor, Tensor, Any]:
-        joint = _forward(model, joined, keywords)
+        joint = _forward(model, joined)
         lazy = joint.lazy_covariance_matrix
         own, cross = lazy[..., n:, n:], to_dense(lazy[..., :n, n:]).double()
         return joint.mean[..., n:], own.diagonal(dim1=-2, dim2=-1), cross, own
 
     prior_mean, prior_variance, cross, own = _guarded(evaluate, new_inputs)
-    mean = prior_mean + (weights.unsqueeze(-2) @ cross).squeeze(-2)
+    mean = prior_mean + times(cross.mT, weights)
     first, second = posterior.reduction(cross)
     variance = prior_variance - first.square().sum(-2) + second.square().sum(-2)
 
@@ -135,13 +142,8 @@ def _join(old: Tensor, new: Tensor) -> Tensor:
     return torch.cat([part.to(old.device).expand(*batch, -1, -1) for part in (old, new)], -2)
 
 
-def _forward(
-    model: nn.Module, inputs: tuple[Tensor, ...], keywords: dict[str, Any]
-) -> MultivariateNormal:
-    # Integers are coordinates, unless the model looks as if it indexes with them.
-    if len(inputs) == 1 and not any(isinstance(part, nn.Embedding) for part in model.modules()):
-        inputs = (inputs[0].double(),)
-    prior = model.forward(*inputs, **keywords)
+def _forward(model: nn.Module, inputs: tuple[Tensor, ...]) -> MultivariateNormal:
+    prior = model.forward(*arguments_for(model, inputs))
     if isinstance(prior, MultitaskMultivariateNormal):
         raise UnsupportedModelError(
             "model has several outputs for each row, and only one is supported. Score a "

@@ -19,7 +19,7 @@ from ..likelihoods.regression import DoubleExponential, Gaussian, StudentT
 from ..likelihoods.softplus import SoftplusCounts
 from ..likelihoods.support import binary_labels, require_counts
 from .data import TrainingData
-from .forward import broadcast
+from .forward import arguments_for, broadcast
 
 _SOFTPLUS = (likelihoods.PoissonLikelihood, likelihoods.NegativeBinomialLikelihood)
 SEVERAL_OUTPUTS = (
@@ -90,7 +90,7 @@ def _gaussian_noise(likelihood: likelihoods.Likelihood, data: TrainingData, mean
             f"The likelihood's fixed noise has shape {tuple(fixed.noise.shape)} but x has {n} "
             "rows. Pass one variance for each row, as likelihood_kwargs={'noise': ...}."
         )
-    inputs = [part.double() if len(data.inputs) == 1 else part for part in data.inputs]
+    inputs = list(arguments_for(likelihood, data.inputs))
     covariance = likelihood._shaped_noise_covar(mean.shape, inputs)
     noise: Tensor = covariance.diagonal(dim1=-2, dim2=-1).double()
     if not isinstance(covariance, DiagLinearOperator):

@@ -61,13 +61,12 @@ def problem_of(
     likelihood: nn.Module,
     data: TrainingData,
     prior: DensePrior | None = None,
-    **keywords: Any,
 ) -> Problem:
-    """Evaluate float64 modules on their data. `keywords` go to `forward`."""
+    """Evaluate float64 modules on their data."""
     require_supported(model)
     data = data.to(device_of(model, likelihood))
     require_dense_memory(data.targets.shape, data.targets.device)
-    prior = prior_of(model, data.inputs, **keywords) if prior is None else prior
+    prior = prior_of(model, data.inputs) if prior is None else prior
     density = density_of(likelihood, data, prior.mean)
     with torch.no_grad():
         shape = density.log_prob(prior.mean).shape
@@ -87,7 +86,7 @@ def read_model(model: Any, likelihood: Any, x: Any, y: Any, keywords: Any) -> Pr
         own_inputs, own_y = model.train_inputs, model.train_targets
     if likelihood is None:
         likelihood = getattr(strategy or model, "likelihood", None)
-    else:
+    if likelihood is not None:
         require_likelihood(likelihood)
     inputs = own_inputs if x is None else split_inputs(model, x)
     y = own_y if x is None and y is None else y
@@ -97,7 +96,6 @@ def read_model(model: Any, likelihood: Any, x: Any, y: Any, keywords: Any) -> Pr
             f"{' and '.join(missing)} must be given for this {type(model).__name__}: "
             "call gloo.loo(model, likelihood, x, y)."
         )
-    require_likelihood(likelihood)
     data = training_data(inputs, y, keywords)
     if keywords is None and strategy is not None and strategy._data.keywords:
         if not all(map(same_values, data.inputs, strategy._data.inputs)):

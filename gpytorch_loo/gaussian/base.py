@@ -39,6 +39,10 @@ class Sites(NamedTuple):
             torch.where(keep, self.shift, other.shift),
         )
 
+    def expand_as(self, like: Tensor) -> "Sites":
+        """These sites for every point and every member of the batch."""
+        return Sites(self.precision.expand_as(like), self.shift.expand_as(like))
+
     @staticmethod
     def flat(like: Tensor) -> "Sites":
         """Sites that leave the prior as it is."""

@@ -114,7 +114,7 @@ def _first(sweep: Sweeper, starts: Iterator[Sites]) -> Iterate:
     """For each member of the batch, the first start whose cavities are proper."""
     found = None
     for start in starts:
-        sites = torch.stack(torch.broadcast_tensors(*start, sweep.prior.mean)[:2])
+        sites = torch.stack(start.expand_as(sweep.prior.mean))
         found = sweep(sites if found is None else found.sites.where(found.proper, sites))
         if bool(found.proper.all()):
             return found

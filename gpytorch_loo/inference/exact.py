@@ -6,10 +6,10 @@ from typing import ClassVar, cast
 import torch
 from torch import Tensor
 
-from ..gaussian.base import Marginals, Prior, Sites
+from ..gaussian.base import Prior, Sites
 from ..likelihoods.density import Density
 from ..likelihoods.regression import Gaussian
-from .rule import Approximation, SiteRule, require_proper, zero_with_gradient
+from .rule import Approximation, SiteRule, require_proper, taylor_site_term, zero_with_gradient
 
 
 @dataclass(frozen=True)
@@ -20,18 +20,14 @@ class Exact(SiteRule):
 
     def _solve(self, prior: Prior, density: Density, start: Sites | None = None) -> Approximation:
         sites = cast(Gaussian, density).sites
-        posterior = prior.condition(Sites(*(part.expand_as(prior.mean) for part in sites)))
+        posterior = prior.condition(sites.expand_as(prior.mean))
         summary = posterior.summary
         require_proper(summary.valid)
-        site_term = _expected_log_prob(density, summary.marginals)
+        site_term = taylor_site_term(density, summary.marginals)
         return Approximation(
             posterior, site_term, torch.zeros_like(summary.log_det), summary.valid, steps=1
         )
 
     def _surrogate(self, found: Approximation, prior: Prior, density: Density) -> Tensor:
-        site_term = _expected_log_prob(density, found.posterior.summary.marginals)
+        site_term = taylor_site_term(density, found.posterior.summary.marginals)
         return found.posterior.evidence_surrogate(prior, None) + zero_with_gradient(site_term)
-
-
-def _expected_log_prob(density: Density, latent: Marginals) -> Tensor:
-    return density.log_prob(latent.mean) - 0.5 * latent.variance / cast(Gaussian, density).noise

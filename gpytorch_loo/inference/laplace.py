@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ..errors import UnsupportedModelError
-from ..gaussian.base import Marginals, Prior, Sites, Summary
+from ..gaussian.base import Prior, Sites, Summary
 from ..likelihoods.density import Density
 from .mode import ModeSearch
-from .rule import Approximation, IterativeRule, require_proper, zero_with_gradient
+from .rule import Approximation, IterativeRule, require_proper, taylor_site_term, zero_with_gradient
 
 _MAX_CHECKS = 5
 
@@ -52,7 +52,7 @@ class Laplace(IterativeRule):
             posterior = prior.condition(search.sites().where(usable, search.sites(safe=True)))
             require_proper(posterior.summary.valid)
             residual = _residual(posterior.summary, density)
-        site_term = _site_term(density, posterior.summary.marginals)
+        site_term = taylor_site_term(density, posterior.summary.marginals)
         return Approximation(posterior, site_term, residual, converged, search.steps)
 
     def _surrogate(self, found: Approximation, prior: Prior, density: Density) -> Tensor:
@@ -63,15 +63,9 @@ class Laplace(IterativeRule):
             third = density.derivatives(latent.mean).third
             implicit = found.posterior.solve(0.5 * latent.variance * third)
         slope, _ = density.slope_and_curvature(latent.mean)
-        direct = _site_term(density, latent) + implicit.latent * slope
+        direct = taylor_site_term(density, latent) + implicit.latent * slope
         through_prior = found.posterior.evidence_surrogate(prior, implicit.weights)
         return through_prior + zero_with_gradient(direct)
-
-
-def _site_term(density: Density, latent: Marginals) -> Tensor:
-    """With the curvature at the mean, not the sites', the evidence's error is second order."""
-    _, curvature = density.slope_and_curvature(latent.mean)
-    return density.log_prob(latent.mean) - 0.5 * curvature * latent.variance
 
 
 def _residual(summary: Summary, density: Density) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..errors import NumericalError, require
 from ..gaussian.base import Prior, Sites, Step
 from ..likelihoods.density import Density
+from ..likelihoods.quadrature import leading
 from .rule import require_proper
 
 _LENGTHS = (0.0, 1.0, 0.5, 1.5, 2.0, 4.0)
@@ -169,7 +170,7 @@ class ModeSearch:
             return lengths.expand_as(values).gather(0, index)[0]
 
         def column(values: Iterable[float]) -> Tensor:
-            return slack.new_tensor(list(values)).view(-1, *[1] * slack.dim())
+            return leading(slack.new_tensor(list(values)), slack)
 
         length = best(column(_LENGTHS))
         if bool((length > 0).all()):

@@ -7,7 +7,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from ..errors import ConvergenceWarning, NumericalError, require_stopping_rule
-from ..gaussian.base import Prior, SitePosterior, Sites
+from ..gaussian.base import Marginals, Prior, SitePosterior, Sites
 from ..likelihoods.density import Density, Tilted
 
 
@@ -87,6 +87,15 @@ def require_proper(valid: Tensor) -> None:
             "positive semi-definite, or the likelihood is too sharp beside it. Check the kernel, "
             "standardise x and y, and lower the output scale or raise the noise."
         )
+
+
+def taylor_site_term(density: Density, latent: Marginals) -> Tensor:
+    """E log p(y | f), by its expansion at the mean. It is exact for Gaussian noise.
+
+    With the curvature at the mean, not the sites', the evidence's error is second order.
+    """
+    _, curvature = density.slope_and_curvature(latent.mean)
+    return density.log_prob(latent.mean) - 0.5 * curvature * latent.variance
 
 
 def zero_with_gradient(values: Tensor) -> Tensor:

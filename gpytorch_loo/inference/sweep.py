@@ -76,8 +76,7 @@ class Sweeper:
         # The prior stands in for improper cavities, whose results are discarded.
         cavity = cavity.where(proper, Marginals(self.prior.mean, self.prior.variance))
         self.tilted = self.density.tilted(cavity, self.power)
-        update = torch.stack(torch.broadcast_tensors(*self.tilted.sites, sites[0])[:2])
-        update = update / self.fraction - sites
+        update = torch.stack(self.tilted.sites.expand_as(sites[0])) / self.fraction - sites
         finite = (update.sum(0) + self.tilted.log_normalizer).isfinite().all(-1, keepdim=True)
         proper = proper & finite
         self.last = Iterate(sites, update.where(proper, 0), *summary.marginals, proper)

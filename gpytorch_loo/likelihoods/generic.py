@@ -11,7 +11,7 @@ from torch.distributions import Distribution, constraints
 
 from ..gaussian.base import Marginals
 from .density import Density
-from .quadrature import Landmark, integrate
+from .quadrature import Landmark, integrate, leading
 from .search import find_landmark
 from .special import Derivatives
 
@@ -84,7 +84,7 @@ class Generic(Density):
     def _probe(self, offsets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The value, slope and curvature at so many widths from the landmark, in those units."""
         location, width = self.landmark
-        f = location + width * offsets.view(-1, *[1] * location.dim())
+        f = location + width * leading(offsets, location)
         slope, curvature = self.slope_and_curvature(f)
         return self.log_prob(f), slope * width, curvature * width.square()
 

@@ -51,7 +51,7 @@ class Integral(NamedTuple):
     def nodes(self) -> tuple[Tensor, Tensor]:
         """The rule's z and its log weights, Gaussian included: (samples, ..., n) each."""
         z, half = _nodes(self.edges)
-        weights = _leading(_tables(z.device)[1][0], half)
+        weights = leading(_tables(z.device)[1][0], half)
         log_weights = (weights * half).log() - 0.5 * z.square() - _LOG_SQRT_2PI
         return z.flatten(0, 1), log_weights.flatten(0, 1)
 
@@ -68,7 +68,7 @@ def integrate(log_function: LogFunction, latent: Marginals, landmark: Landmark) 
         return _measure(edges, log_function, mean, scale)
 
     panels = measure(_first_breaks((location - mean) / scale, width / scale))
-    fractions = _leading(mean.new_tensor(range(_PIECES + 1)) / _PIECES, panels[0])
+    fractions = leading(mean.new_tensor(range(_PIECES + 1)) / _PIECES, panels[0])
     for remaining in reversed(range(_MAX_ROUNDS)):
         _, _, log_mass, log_error, centre, spread = panels
         log_value = log_mass.logsumexp(0)
@@ -114,9 +114,9 @@ def _scale(latent: Marginals, landmark: Landmark) -> Tensor:
 
 
 def _first_breaks(location: Tensor, width: Tensor) -> Tensor:
-    gaussian = _leading(location.new_tensor(_GAUSSIAN_EDGES), location).expand(-1, *location.shape)
+    gaussian = leading(location.new_tensor(_GAUSSIAN_EDGES), location).expand(-1, *location.shape)
     ends = torch.stack([location.clamp_max(0) - _REACH, location.clamp_min(0) + _REACH])
-    near = location + width * _leading(location.new_tensor(_LANDMARK_EDGES), location)
+    near = location + width * leading(location.new_tensor(_LANDMARK_EDGES), location)
     return torch.cat([gaussian, ends, near.clamp(ends[0], ends[1])]).sort(0).values
 
 
@@ -147,10 +147,10 @@ def _finite(log_values: Tensor) -> Tensor:
 
 def _nodes(edges: Tensor) -> tuple[Tensor, Tensor]:
     half = 0.5 * (edges[1] - edges[0])
-    return torch.addcmul(edges[0] + half, half, _leading(_tables(edges.device)[0], half)), half
+    return torch.addcmul(edges[0] + half, half, leading(_tables(edges.device)[0], half)), half
 
 
-def _leading(vector: Tensor, like: Tensor) -> Tensor:
+def leading(vector: Tensor, like: Tensor) -> Tensor:
     """`vector` along a new first axis, broadcastable against `like`."""
     return vector.view(-1, *[1] * like.dim())
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .quadrature import Landmark, LogFunction
+from .quadrature import Landmark, LogFunction, leading
 
 _DROP = 0.5  # a Gaussian falls this far at one standard deviation
 _MAX_ROUNDS = 24
@@ -44,7 +44,7 @@ def find_landmark(log_function: LogFunction, y: Tensor) -> Landmark:
 
 def _between(start: Tensor, stop: Tensor, intervals: int) -> Tensor:
     fractions = torch.linspace(0, 1, intervals + 1, dtype=start.dtype, device=start.device)
-    return torch.lerp(start, stop, fractions.view(-1, *[1] * start.dim()))
+    return torch.lerp(start, stop, leading(fractions, start))
 
 
 def _climb(evaluate: LogFunction, grid: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:

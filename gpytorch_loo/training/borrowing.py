@@ -7,7 +7,7 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
-from ..adapters.copies import dtype_of
+from ..adapters.copies import dtype_of, widened
 
 
 @contextmanager
@@ -25,7 +25,7 @@ def borrowed(root: nn.Module, *, widen: bool = True) -> Iterator[None]:
     originals = {tensor: tensor.data for tensor in _tensors(root)}
     try:
         for tensor in originals:
-            tensor.data = tensor.data.to(_wide(tensor.dtype) if widen else tensor.dtype, copy=True)
+            tensor.data = (widened(tensor.data) if widen else tensor.data).clone()
         yield
         for tensor, original in originals.items():
             if original.shape != tensor.shape:
@@ -43,10 +43,6 @@ def borrowed(root: nn.Module, *, widen: bool = True) -> Iterator[None]:
                 module._clear_cache()
             if module.training != training:
                 module.train(training)
-
-
-def _wide(dtype: torch.dtype) -> torch.dtype:
-    return torch.float64 if dtype.is_floating_point else dtype
 
 
 def _tensors(root: nn.Module) -> list[Tensor]:

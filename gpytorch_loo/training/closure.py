@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..adapters.copies import device_of
 from ..adapters.data import TrainingData, as_inputs, as_tensor, same_values, training_data
-from ..adapters.forward import split_inputs
+from ..adapters.forward import arguments_for, split_inputs
 from ..adapters.likelihood import SEVERAL_OUTPUTS, density_of
 from ..errors import UnsupportedModelError
 from .strategies import SiteStrategy
@@ -39,7 +39,7 @@ def closure_of(mll: Any, x: Any, y: Any, keywords: Any) -> Callable[[], Tensor]:
             f"x and y must both be given for this {type(model).__name__}: call gloo.fit(mll, x, y)."
         )
     data = _checked(mll, split_inputs(model, x), y, keywords)
-    inputs = [part.double() if len(data.inputs) == 1 else part for part in data.inputs]
+    inputs = arguments_for(model, data.inputs)
     return lambda: mll(model(*inputs), data.targets, **data.keywords)
 
 

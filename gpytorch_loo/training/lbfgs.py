@@ -8,8 +8,8 @@ from torch import Tensor
 
 _LINE_SEARCH_EVALUATIONS = 10
 _HOPS = (0.1, 0.1, 0.2, 0.2, 0.4, 0.4, 0.8, 0.8)
-_STALLED = 30
-_SPIKE_HEIGHT = 0.01
+_STALLED = 30  # times the tolerance
+_SPIKE_HEIGHT = 0.01  # a level point may be this much worse than the spike beside it
 _CLIFF = 1e-3  # a stall at a smaller gradient is put down to rounding
 
 

@@ -187,13 +187,13 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
                 rule = problem.rule(self.settings)
                 site_term = site_term + rule._surrogate(found, problem.prior, problem.density)
             evidence = Evidence(site_term, found.posterior.summary.kl_divergence)
-            self._latest = _Latest(self._fingerprint(), prior, found)
+            self._latest = _Latest(Fingerprint(self.model), prior, found)
             return training_output(prior, found, evidence, dtype), evidence
 
     @without_gradients()
     def _posterior(self) -> Posterior:
         """The posterior of the model as it is now, in eval mode."""
-        fingerprint, latest = self._fingerprint(), self._latest
+        fingerprint, latest = Fingerprint(self.model), self._latest
         if latest is not None and not latest.fingerprint.matches(fingerprint):
             latest = None
         if latest is not None and latest.posterior is not None:
@@ -229,9 +229,6 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
         checked = data.to(device_of(self.likelihood))
         density_of(snapshot(self.likelihood), checked, torch.zeros_like(checked.targets))
         self._data, self._latest, self._history = data, None, _History()
-
-    def _fingerprint(self) -> Fingerprint:
-        return Fingerprint(self.model)
 
     def _dtype(self, x: Tensor) -> torch.dtype:
         default = x.dtype if x.is_floating_point() else torch.get_default_dtype()
