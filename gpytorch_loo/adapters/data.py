@@ -81,7 +81,9 @@ def per_point(value: Any, name: str, n: int, *, scalar: bool = False) -> Tensor:
 
 def same_values(first: Tensor, second: Tensor) -> bool:
     """Equality that a conversion to float32 and back does not upset."""
-    return first.shape == second.shape and torch.equal(first.float(), second.to(first).float())
+    return first.shape == second.shape and torch.equal(
+        first.float(), second.to(first.device).float()
+    )
 
 
 def _require_length(name: str, shape: torch.Size, axis: int, n: int) -> None:

@@ -102,6 +102,7 @@ def test_an_objective_refuses_what_does_not_belong_to_its_strategy():
     assert mll(model(x), y, **keywords).isfinite()
     for pattern, call in {
         "y is not what": lambda: mll(model(x), y + 1),
+        "y is not what the": lambda: mll(model(x), y.long()),
         "censored is not what": lambda: mll(model(x), y, censored=~keywords["censored"]),
         "train mode x must be": lambda: model(x[:5]),
         "num_data must be": lambda: OBJECTIVES["ep"](likelihood, model, 5),
