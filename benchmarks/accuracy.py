@@ -19,7 +19,9 @@ def main() -> None:
             posterior = gloo.infer(Prior(kernel), likelihood, case.x, case.y, **options)
             expected = case.reference[method]
             evidence.append((posterior.log_evidence - expected["log_evidence"]).abs())
-            pointwise.append((posterior.loo().pointwise - double(expected["loo"])).abs().max())
+            pointwise.append(
+                (posterior.loo(method="cavity").pointwise - double(expected["loo"])).abs().max()
+            )
         print(
             f"{method}, {len(evidence)} problems: log evidence {max(evidence):.1e}, "
             f"pointwise LOO {max(pointwise):.1e}"

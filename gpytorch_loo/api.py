@@ -11,7 +11,7 @@ from .errors import require_choice, warn
 from .inference.ep import EP
 from .inference.laplace import Laplace
 from .inference.rule import SiteRule
-from .posterior import METHODS, Posterior, without_gradients
+from .posterior import Posterior, partition_of, require_options, without_gradients
 from .results.result import LOOResult
 from .seeding import seeded
 
@@ -42,7 +42,7 @@ def infer(
         hyperparameters: "fixed", at the model's current values.
         likelihood_kwargs: Per-point data for the likelihood, such as `{"censored": c}`.
         seed: For anything random in the model's `forward`.
-        progress: Whether refits show a progress bar. By default, only after two seconds.
+        progress: Whether the folds show a progress bar. By default, only after two seconds.
 
     Raises:
         ValueError: The data are invalid, or too large for memory (see `gloo.memory_limit`).
@@ -51,6 +51,59 @@ def infer(
     Warns:
         ConvergenceWarning: Inference stopped short of its tolerance.
     """
+    return _infer(
+        model, likelihood, x, y, inference, hyperparameters, likelihood_kwargs, seed, progress
+    )
+
+
+def loo(
+    model: nn.Module,
+    likelihood: nn.Module | None = None,
+    x: Any = None,
+    y: Any = None,
+    *,
+    method: str = "auto",
+    groups: Any = None,
+    max_refits: int | None = None,
+    inference: str | Laplace | EP | None = None,
+    hyperparameters: str = "fixed",
+    likelihood_kwargs: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> LOOResult:
+    """Leave-one-out cross-validation of a model, which is left as it was.
+
+    This is `infer(...).loo(...)`: see `infer` and `Posterior.loo` for the arguments.
+    """
+    require_options(method, max_refits)
+    posterior = _infer(
+        model,
+        likelihood,
+        x,
+        y,
+        inference,
+        hyperparameters,
+        likelihood_kwargs,
+        seed,
+        progress,
+        groups,
+    )
+    return posterior.loo(method=method, groups=groups, max_refits=max_refits)
+
+
+def _infer(
+    model: nn.Module,
+    likelihood: nn.Module | None,
+    x: Any,
+    y: Any,
+    inference: str | Laplace | EP | None,
+    hyperparameters: str,
+    likelihood_kwargs: Mapping[str, Any] | None,
+    seed: int,
+    progress: bool | None,
+    groups: Any = None,
+) -> Posterior:
+    """`infer`, which refuses bad `groups` before the work and not after it."""
     require_supported(model)
     require_choice("hyperparameters", hyperparameters, ("fixed",))
     if not isinstance(seed, numbers.Integral | None):
@@ -64,40 +117,9 @@ def infer(
         wanted = _RULES[inference]
     with without_gradients(), seeded(model, int(seed or 0)):
         problem = read_model(model, likelihood, x, y, likelihood_kwargs)
+        partition_of(problem, groups)
         rule = problem.rule(wanted)
         found = rule._solve(problem.prior, problem.density)
     if concern := rule._concern(found):
         warn(concern)
     return Posterior(problem, rule, found, progress)
-
-
-def loo(
-    model: nn.Module,
-    likelihood: nn.Module | None = None,
-    x: Any = None,
-    y: Any = None,
-    *,
-    method: str = "auto",
-    inference: str | Laplace | EP | None = None,
-    hyperparameters: str = "fixed",
-    likelihood_kwargs: Mapping[str, Any] | None = None,
-    seed: int = 0,
-    progress: bool | None = None,
-) -> LOOResult:
-    """Leave-one-out cross-validation of a model, which is left as it was.
-
-    This is `infer(...).loo(method=method)`: see `infer` and `Posterior.loo` for the arguments.
-    """
-    require_choice("method", method, METHODS)
-    posterior = infer(
-        model,
-        likelihood,
-        x,
-        y,
-        inference=inference,
-        hyperparameters=hyperparameters,
-        likelihood_kwargs=likelihood_kwargs,
-        seed=seed,
-        progress=progress,
-    )
-    return posterior.loo(method=method)

@@ -39,7 +39,7 @@ class memory_limit:  # noqa: N801 (named like gpytorch.settings)
 def require_memory(shape: tuple[int, ...], copies: int, device: torch.device, work: str) -> None:
     """Raise unless `copies` float64 tensors of this shape are within the limit."""
     needed = 8 * copies * math.prod(shape)
-    limit = _limits.get()[-1] if _limits.get() else _DEFAULT_SHARE * _total_memory(device)
+    limit = _limit(device)
     if needed > limit:
         raise ValueError(
             f"x is too large: {work} needs about {needed / _GIB:,.3g} GiB of memory "
@@ -47,6 +47,15 @@ def require_memory(shape: tuple[int, ...], copies: int, device: torch.device, wo
             f"{limit / _GIB:,.3g} GiB. Use fewer rows at a time, or raise the limit: "
             "`with gpytorch_loo.memory_limit(gib): ...`."
         )
+
+
+def spare_entries(shape: tuple[int, ...], copies: int, device: torch.device) -> float:
+    """How many more float64 values are within the limit, beside `copies` tensors of this shape."""
+    return _limit(device) / 8 - copies * math.prod(shape)
+
+
+def _limit(device: torch.device) -> float:
+    return _limits.get()[-1] if _limits.get() else _DEFAULT_SHARE * _total_memory(device)
 
 
 @functools.cache

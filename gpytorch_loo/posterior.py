@@ -1,5 +1,6 @@
 """The posterior that `infer` returns, and the questions that it answers."""
 
+import numbers
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,11 +11,15 @@ from torch import Tensor
 
 from .adapters import forward
 from .adapters.data import TrainingData, as_inputs
+from .adapters.groups import group_labels
 from .adapters.model import Problem, problem_of
 from .errors import ReliabilityWarning, require_choice, warn
+from .estimators.auto import auto
 from .estimators.cavity import cavities
-from .estimators.refit import refit
+from .estimators.exact import exact
+from .estimators.partition import Partition
 from .estimators.scoring import score
+from .estimators.task import Task, require_room
 from .gaussian.base import Sites
 from .inference.exact import Exact
 from .inference.rule import Approximation, SiteRule
@@ -22,7 +27,32 @@ from .results import report
 from .results.result import LOOResult
 from .storage import read_format, with_format
 
-METHODS = ("auto", "cavity")
+
+def require_options(method: str, max_refits: int | None) -> None:
+    """Refuse arguments that `Posterior.loo` has no meaning for."""
+    require_choice("method", method, ("auto", "cavity", "exact"))
+    if max_refits is None:
+        return
+    if (
+        isinstance(max_refits, bool)
+        or not isinstance(max_refits, numbers.Integral)
+        or max_refits < 0
+    ):
+        raise ValueError(
+            f"max_refits must be None or an integer, 0 or more, but is {max_refits!r}."
+        )
+    if method != "auto":
+        raise ValueError(
+            f"max_refits applies to method='auto' alone, but method is {method!r}. Remove one."
+        )
+
+
+def partition_of(problem: Problem, groups: Any) -> Partition:
+    """Check the user's labels, and that the largest group can be held out within memory."""
+    mean = problem.prior.mean
+    partition = Partition(group_labels(groups, mean.shape[-1], mean.device))
+    require_room(partition, mean)
+    return partition
 
 
 @contextmanager
@@ -74,36 +104,46 @@ class Posterior:
         return forward.predict(model, inputs, self._found.posterior, new_inputs, dtype)
 
     @without_gradients()
-    def loo(self, *, method: str = "auto") -> LOOResult:
+    def loo(
+        self, *, method: str = "auto", groups: Any = None, max_refits: int | None = None
+    ) -> LOOResult:
         """Leave-one-out cross-validation, with the hyperparameters held fixed.
 
         Args:
             method: "cavity" removes each point's site from the posterior (Vehtari et al. 2016,
-                sections 3.4 and 3.5), and flags any cavity that is improper. "auto" runs
-                inference again for those points. Both are exact for Gaussian noise.
+                sections 3.4 and 3.5). "exact" gives what inference without the point would.
+                "auto" estimates each cavity's error, corrects it, and computes the points where
+                it matters exactly. For Gaussian noise the three are the same.
+            groups: A label for each row, such as an integer or a string. Each point is then
+                predicted from the data outside its group.
+            max_refits: The most points, or groups, that "auto" computes exactly for each model,
+                worst first. The other doubtful ones are flagged. By default there is no limit.
+
+        Warns:
+            ReliabilityWarning: Some points are flagged.
         """
-        require_choice("method", method, METHODS)
-        prior, density, found = self._problem.prior, self._problem.density, self._found
-        estimate = cavities(prior, found.posterior.summary, found.converged)
+        require_options(method, max_refits)
+        task, found = self._task(groups), self._found
+        estimate = cavities(task)
         if method == "auto":
-            points = estimate.improper & ~estimate.unconverged
-            estimate = refit(prior, density, self._rule, estimate, points, self._progress)
+            estimate = auto(task, estimate, max_refits)
+        elif method == "exact":
+            estimate = exact(task, estimate)
         concern = self._rule._concern(found)
-        notes = () if concern is None else (str(concern),)
-        result = score(
-            prior,
-            density,
-            found,
-            estimate,
-            _inference=self._rule._name,
-            _method=method,
-            _notes=notes,
-        )
+        notes = estimate.notes if concern is None else (str(concern),)
+        result = score(task, estimate, _inference=self._rule._name, _method=method, _notes=notes)
         # Inference has already warned about its own failure.
         fresh = {why: mask & found.converged[..., None] for why, mask in result._doubts.items()}
         if doubts := report.doubts(fresh):
             warn(ReliabilityWarning(" ".join(doubts)))
         return result
+
+    def _task(self, groups: Any) -> Task:
+        problem = self._problem
+        partition = partition_of(problem, groups)
+        return Task(
+            problem.prior, problem.density, self._rule, self._found, partition, self._progress
+        )
 
     def __repr__(self) -> str:
         evidence = self.log_evidence

@@ -5,7 +5,7 @@ A change to what is stored raises `FORMAT`, and adds the migration to `read_form
 
 from typing import Any
 
-FORMAT = 1
+FORMAT = 2
 
 
 def with_format(state: dict[str, Any]) -> dict[str, Any]:
@@ -20,4 +20,6 @@ def read_format(state: dict[str, Any], kind: str) -> dict[str, Any]:
             f"This {kind} was stored in format {state['format']}, and this version of "
             f"gpytorch_loo reads up to format {FORMAT}. Upgrade the package."
         )
+    if state["format"] < 2 and kind == "LOOResult":
+        state = {**state, "_groups": None}
     return {name: value for name, value in state.items() if name != "format"}

@@ -13,7 +13,7 @@ from gpytorch.kernels import ConstantKernel, LinearKernel, RBFKernel, ScaleKerne
 
 import gpytorch_loo as gloo
 
-from .models import double
+from .models import Prior, double
 
 HERE = Path(__file__).parent / "data"
 EXTERNAL = ["australian", "leukemia"]
@@ -42,6 +42,27 @@ class Case:
     y: torch.Tensor
     keywords: dict
     reference: dict
+
+    def infer(self, method, stretch=1.0):
+        """The posterior at the reference values, with the length scales multiplied by `stretch`."""
+        kernel, likelihood = self.parts(method)
+        radial = kernel.kernels[-1].base_kernel
+        radial.lengthscale = stretch * radial.lengthscale.detach()
+        options = {"inference": method, "likelihood_kwargs": self.keywords, "progress": False}
+        return gloo.infer(Prior(kernel), likelihood, self.x, self.y, **options)
+
+    def groups(self, kind):
+        """Labels: none, ten folds, or groups of about five and of unequal sizes.
+
+        A "near" group has the inputs that are nearest to one random row.
+        """
+        n, random = len(self.y), np.random.default_rng(0)
+        if kind == "near":
+            centres = self.x[random.choice(n, n // 5, replace=False)]
+            return torch.cdist(self.x.view(n, -1), centres.view(n // 5, -1)).argmin(-1)
+        return {"none": None, "random": random.integers(n // 5, size=n), "ten": np.arange(n) % 10}[
+            kind
+        ]
 
     def parts(self, method=None):
         """The kernel and likelihood: at the method's reference values, or GPyTorch's defaults."""

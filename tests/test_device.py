@@ -17,7 +17,8 @@ def exercise(mll, x, y):
     value = mll(model(x), y)
     gradients = torch.autograd.grad(value, list(model.parameters()))
     result, prediction = gloo.loo(model), model.eval()(x[:3] + 0.1)
-    outputs = [value, *gradients, result.pointwise, result.p_loo, mll.loo().latent_mean]
+    grouped = mll.loo(method="exact", groups=[min(i // 3, 5) for i in range(len(y))])
+    outputs = [value, grouped.se, *gradients, result.pointwise, result.p_loo, mll.loo().latent_mean]
     return torch.cat([part.flatten() for part in (*outputs, prediction.covariance_matrix)])
 
 
@@ -79,10 +80,23 @@ def test_synchronisations_do_not_grow_with_the_points(kind, method):
             posterior = gloo.infer(
                 model, likelihood, x, y, inference=method, likelihood_kwargs=keywords
             )
-            posterior.loo()
+            posterior.loo(method="cavity")
         assert counter.waits < 50 + 12 * posterior._found.steps
         counters.append(counter)
     assert counters[1].operations < 2 * counters[0].operations
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("kind", ["probit", "student_t"])
+def test_nor_with_the_folds_of_a_chunk(kind, method):
+    waits = []
+    for n in (20, 80):
+        x, y, likelihood, _ = problem(kind, n)
+        posterior = gloo.infer(Prior(), likelihood, x, y, inference=method)
+        with Counter() as counter:
+            posterior.loo(method="exact")
+        waits.append(counter.waits)
+    assert waits[1] < 1.5 * waits[0]
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")

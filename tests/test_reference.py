@@ -17,7 +17,7 @@ def test_evidence_marginals_and_loo_match(load, name, method):
     posterior = gloo.infer(
         Prior(kernel), likelihood, case.x, case.y, inference=method, likelihood_kwargs=case.keywords
     )
-    result, expected = posterior.loo(), case.reference[method]
+    result, expected = posterior.loo(method="cavity"), case.reference[method]
     assert result.converged
     assert not result.flagged.any()
     close(posterior.log_evidence, expected["log_evidence"], 1e-4)

@@ -29,13 +29,15 @@ def write_current_format():
     """Run this once, when `storage.FORMAT` is raised."""
     x, y, model, mll = build()
     record = gloo.fit(mll)
-    result = mll.loo()
+    options = {"method": "exact", "groups": [0, 1, 1, 2, 2, 2, 3, 3, 4, 5, 0, 1]}
+    result = mll.loo(**options)
     stored = {
         "record": record,
         "objective": mll,
         "state_dict": model.state_dict(),
         "posterior": gloo.infer(model),
         "result": result,
+        "options": options,
         "likelihoods": {kind: BUILDERS[kind]() for kind in OURS},
         "laplace": trainable("laplace", *problem("probit")[:3])[1],
         "data": (x, y),
@@ -51,7 +53,12 @@ def test_stored_objects_open_whole(number):
     stored = torch.load(HERE / "stored" / f"format_{number}.pt", weights_only=False)
     model, objective = build()[2], stored["objective"]
     model.load_state_dict(stored["state_dict"])
-    for result in (stored["result"], stored["posterior"].loo(), objective.loo(), gloo.loo(model)):
+    # Format 1 stored the default of its day, which was the cavity.
+    options = stored.get("options", {"method": "cavity"})
+    again = [
+        source.loo(**options) for source in (stored["posterior"], objective, gloo.infer(model))
+    ]
+    for result in (stored["result"], *again):
         close(result.pointwise, stored["pointwise"], 1e-6)
         close([result.elpd, result.se, result.p_loo], stored["summaries"], 1e-5)
         assert "Inference: EP" in str(result)

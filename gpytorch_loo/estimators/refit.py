@@ -1,33 +1,30 @@
-"""Leave-one-out distributions the plain way: inference again, without the point."""
+"""Left-out distributions the plain way: inference from the start, without the group."""
+
+from dataclasses import replace
 
 from torch import Tensor
-from tqdm.auto import tqdm
 
-from ..gaussian.base import Prior
-from ..inference.rule import SiteRule
-from ..likelihoods.density import Density, HeldOut
-from .cavity import LeftOut
-
-_QUIET_SECONDS = 2
+from ..likelihoods.density import HeldOut
+from .task import LeftOut, Task
 
 
-def refit(
-    prior: Prior,
-    density: Density,
-    rule: SiteRule,
-    estimate: LeftOut,
-    points: Tensor,
-    progress: bool | None,
-) -> LeftOut:
-    """Replace the estimate at `points`, a mask. Each round takes one from every batch member."""
-    order = points.cumsum(-1) * points
-    rounds = range(1, int(order.max()) + 1)
-    latent, unconverged = estimate.latent, estimate.unconverged
-    delay = 0 if progress else _QUIET_SECONDS
-    for turn in tqdm(rounds, "Refitting", disable=progress is False or not rounds, delay=delay):
-        held_out = order == turn
-        fold = rule._solve(prior, HeldOut(density, held_out))
-        latent = fold.posterior.summary.marginals.where(held_out, latent)
-        unconverged = unconverged | (held_out & ~fold.converged.unsqueeze(-1))
-        del fold
-    return LeftOut(latent, estimate.improper & ~points, estimate.refitted | points, unconverged)
+def refit(task: Task, estimate: LeftOut, points: Tensor) -> LeftOut:
+    """Refit the groups of `points`, a mask. Each round takes one from every batch member."""
+    groups = task.partition.total(points) > 0
+    order = task.partition.spread(groups.cumsum(-1) * groups)
+    rounds = int(order.max())
+    latent, unconverged, notes = estimate.latent, estimate.doubts["convergence"], set()
+    with task.bar("Refitting one by one", rounds) as bar:
+        for turn in range(1, rounds + 1):
+            held_out = order == turn
+            fold = task.rule._solve(task.prior, HeldOut(task.density, held_out))
+            latent = fold.posterior.summary.marginals.where(held_out, latent)
+            unconverged = unconverged | (held_out & ~fold.converged.unsqueeze(-1))
+            if bool(fold.converged.all()) and (concern := task.rule._concern(fold)):
+                notes.add(f"In some folds, {concern}")
+            del fold
+            bar.update()
+    doubts = estimate.doubts | {"convergence": unconverged}
+    return replace(
+        estimate, latent=latent, doubts=doubts, tilted=None, notes=tuple(sorted(notes)[:1])
+    )

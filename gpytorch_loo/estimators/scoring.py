@@ -4,27 +4,20 @@ from typing import Any
 
 from torch import Tensor
 
-from ..gaussian.base import Prior
-from ..inference.rule import Approximation
-from ..likelihoods.density import Density
 from ..results.result import LOOResult
-from .cavity import LeftOut
+from .task import LeftOut, Task
 
 _MAX_QUADRATURE_ERROR = 5e-4
 _MAX_CANCELLATION = 1e12
 
 
-def score(
-    prior: Prior, density: Density, found: Approximation, estimate: LeftOut, **description: Any
-) -> LOOResult:
+def score(task: Task, estimate: LeftOut, **description: Any) -> LOOResult:
     """Integrate each likelihood against its point's distribution, and flag what is doubtful."""
-    summary, tilted = found.posterior.summary, found.tilted
-    if tilted is None or bool((estimate.refitted | estimate.improper).any()):
-        tilted = density.tilted(estimate.latent)
+    prior, density, summary = task.prior, task.density, task.summary
+    tilted = estimate.tilted or density.tilted(estimate.latent)
     pointwise = tilted.log_normalizer
     doubts = {
-        "convergence": estimate.unconverged,
-        "cavity": estimate.improper,
+        **estimate.doubts,
         # How many times the prior variance is that of the point's site given all the others
         "rounding": prior.variance * summary.sites.precision * summary.retained > _MAX_CANCELLATION,
         "quadrature": ~(pointwise.isfinite() & (tilted.error < _MAX_QUADRATURE_ERROR)),
@@ -41,8 +34,10 @@ def score(
         mean=own(mean),
         variance=own(variance),
         refitted=own(estimate.refitted),
-        converged=bool(found.converged.all()),
-        _training=own(density.log_predictive(summary.marginals)),
+        converged=bool(task.found.converged.all()),
+        error_estimate=None if estimate.error is None else own(estimate.error),
+        _groups=None if task.partition.singletons else task.partition.labels,
+        _training=own(task.scores(summary.marginals)),
         _doubts={reason: own(points) for reason, points in doubts.items()},
         **description,
     )

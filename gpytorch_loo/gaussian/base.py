@@ -25,6 +25,11 @@ class Marginals(NamedTuple):
             self.mean.where(keep, other.mean), self.variance.where(keep, other.variance)
         )
 
+    @staticmethod
+    def empty_like(like: Tensor) -> "Marginals":
+        """Marginals to be filled in."""
+        return Marginals(torch.empty_like(like), torch.empty_like(like))
+
 
 class Sites(NamedTuple):
     """The factors exp(shift * f - precision * f^2 / 2). A precision may be zero or negative."""
@@ -92,6 +97,25 @@ class Summary:
         return 0.5 * (self.log_det + self.fit_penalty - trace)
 
 
+class Covariance(ABC):
+    """A posterior's covariance at the training inputs, for products with many vectors.
+
+    Vectors come as (folds, ..., k, n), and each product is a new tensor of that shape.
+    """
+
+    @abstractmethod
+    def rows(self, index: Tensor) -> Tensor:
+        """The rows at an index of shape (folds, ..., k)."""
+
+    @abstractmethod
+    def times(self, vectors: Tensor) -> Tensor:
+        """The covariance times each vector."""
+
+    @abstractmethod
+    def squared_times(self, vectors: Tensor) -> Tensor:
+        """Its elementwise square times each vector."""
+
+
 class SitePosterior(ABC):
     """The prior times the sites, normalised."""
 
@@ -100,6 +124,10 @@ class SitePosterior(ABC):
     @abstractmethod
     def solve(self, vector: Tensor) -> Step:
         """Solve (I + T K) weights = vector."""
+
+    @abstractmethod
+    def covariance(self) -> Covariance:
+        """The covariance at the training inputs. It is computed anew, and not kept."""
 
     @abstractmethod
     def reduction(self, cross: Tensor) -> tuple[Tensor, Tensor]:

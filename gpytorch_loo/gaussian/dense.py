@@ -1,13 +1,14 @@
 """A prior with a full n x n covariance, and its posterior."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .base import Marginals, Prior, SitePosterior, Sites, Solver, Step, Summary
+from .base import Covariance, Marginals, Prior, SitePosterior, Sites, Solver, Step, Summary
 from .factor import DenseFactor
 from .iterative import DenseSolver
 from .triangular import diagonal, invert_lower_, lower_gram, off_diagonal_squares, times
@@ -79,6 +80,16 @@ class DensePosterior(SitePosterior):
         weights = self._factor.corrected(solution, vector)
         return Step(weights, times(self._covariance, weights), self.summary.valid)
 
+    def covariance(self) -> Covariance:
+        # Off the diagonal it is -S^-1 B^-1 S^-1, which unlike K - K S B^-1 S K does not cancel.
+        roots, correction = self._factor.roots, self._factor.latent_correction
+        matrix = lower_gram(self._inverse).div_(roots.unsqueeze(-2)).div_(-roots.unsqueeze(-1))
+        if correction.shape[-1]:
+            flat = correction.reshape(-1, *correction.shape[-2:])
+            matrix.view(-1, *matrix.shape[-2:]).baddbmm_(flat, flat.mT)
+        diagonal(matrix).copy_(self.summary.marginals.variance)
+        return _DenseCovariance(matrix)
+
     def reduction(self, cross: Tensor) -> tuple[Tensor, Tensor]:
         scaled = self._factor.roots.unsqueeze(-1) * cross
         # Transposed, so that matmul folds a batch of inputs instead of copying L^-1 for each.
@@ -99,6 +110,32 @@ class DensePosterior(SitePosterior):
             factor.correction,
         )
         return surrogate
+
+
+class _DenseCovariance(Covariance):
+    def __init__(self, matrix: Tensor) -> None:
+        self._matrix = matrix
+
+    @cached_property
+    def _squares(self) -> Tensor:
+        return self._matrix.square()
+
+    def rows(self, index: Tensor) -> Tensor:
+        n = self._matrix.shape[-1]
+        first = torch.arange(0, self._matrix.numel() // n, n, device=index.device)
+        return self._matrix.view(-1, n)[index + first.view(*self._matrix.shape[:-2], 1)]
+
+    def times(self, vectors: Tensor) -> Tensor:
+        return _one_product(self._matrix, vectors)
+
+    def squared_times(self, vectors: Tensor) -> Tensor:
+        return _one_product(self._squares, vectors)
+
+
+def _one_product(symmetric: Tensor, vectors: Tensor) -> Tensor:
+    """Stack the folds' vectors as rows. Broadcasting would copy the matrix for each fold."""
+    stacked = vectors.movedim(0, -3)
+    return (stacked.flatten(-3, -2) @ symmetric.mT).view(stacked.shape).movedim(-3, 0)
 
 
 class _EvidenceGradient(torch.autograd.Function):

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .base import Step
 from .factor import DenseFactor, site_roots
-from .triangular import cholesky_, diagonal, times
+from .triangular import cholesky_, diagonal, dot, times
 
 _MIN_POINTS = 400
 _STRIDE, _MIN_RANK, _MAX_RANK = 20, 48, 128
@@ -54,22 +54,18 @@ class DenseSolver:
         tiny = torch.finfo(error.dtype).tiny
         for _ in range(_MAX_ITERATIONS):
             # |error| bounds the step's error in the norm in which its square is `size`.
-            size = _dot(pull, weights)
-            active = ~(_dot(error, error) <= (size * size.clamp(1e-6, 1e-2)).clamp_min(1e-24))
+            size = dot(pull, weights)
+            active = ~(dot(error, error) <= (size * size.clamp(1e-6, 1e-2)).clamp_min(1e-24))
             if not bool(active.any()):
                 return weights
             search = precondition(error)
-            current = _dot(error, search)
+            current = dot(error, search)
             direction = search + current / previous.clamp_min(tiny) * direction
             scaled = roots * direction
             image = direction + roots * times(self._covariance, scaled)
-            length = active * current / _dot(direction, image).clamp_min(tiny)
+            length = active * current / dot(direction, image).clamp_min(tiny)
             weights, error, previous = weights + length * scaled, error - length * image, current
         return None
-
-
-def _dot(left: Tensor, right: Tensor) -> Tensor:
-    return (left * right).sum(-1, keepdim=True)
 
 
 def _nystrom(covariance: Tensor) -> Tensor | None:

@@ -1,4 +1,4 @@
-"""Triangular matrix operations that torch lacks, on (..., n, n) tensors."""
+"""Operations that torch lacks, on (..., n, n) triangular matrices and on vectors."""
 
 import torch
 from torch import Tensor
@@ -71,6 +71,21 @@ def lower_gram(lower: Tensor) -> Tensor:
         gram[..., start:stop, :stop] = rows
         gram[..., :start, start:stop] = rows[..., :start].mT
     return gram
+
+
+def zeros_like(like: Tensor) -> Tensor:
+    """Zeros that take one row of memory, and may not be written to."""
+    return like.new_zeros(like.shape[-1]).expand_as(like)
+
+
+def dot(left: Tensor, right: Tensor) -> Tensor:
+    """Along the last axis, which is kept."""
+    return (left * right).sum(-1, keepdim=True)
+
+
+def ratio(top: Tensor, bottom: Tensor) -> Tensor:
+    """top / bottom, or zero where there is nothing to divide by."""
+    return (top / bottom).masked_fill(bottom == 0, 0)
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:

@@ -12,6 +12,8 @@ from ..errors import NumericalError
 from ..gaussian.base import Prior, Sites
 from ..likelihoods.density import Density
 from .double_loop import double_loop
+from .folds.base import FoldSolver
+from .folds.ep import EPFolds
 from .mode import ModeSearch
 from .parallel import parallel_ep
 from .rule import Approximation, IterativeRule, require_proper, zero_with_gradient
@@ -74,6 +76,9 @@ class EP(IterativeRule):
             again = parallel_ep(sweep, double_loop(sweep, best, self.tolerance), self.tolerance)
             best = again.where(again.residual < best.residual, best)
         return best
+
+    def _fold_solver(self, found: Approximation, prior: Prior, density: Density) -> FoldSolver:
+        return EPFolds(prior, density, found.posterior.summary, found.power, self.tolerance)
 
     def _surrogate(self, found: Approximation, prior: Prior, density: Density) -> Tensor:
         # At a fixed point the evidence is stationary in the sites and in the cavities.

@@ -9,6 +9,8 @@ from torch import Tensor
 from ..errors import UnsupportedModelError
 from ..gaussian.base import Prior, Sites, Summary
 from ..likelihoods.density import Density
+from .folds.base import FoldSolver
+from .folds.laplace import LaplaceFolds
 from .mode import ModeSearch
 from .rule import Approximation, IterativeRule, require_proper, taylor_site_term, zero_with_gradient
 
@@ -54,6 +56,9 @@ class Laplace(IterativeRule):
             residual = _residual(posterior.summary, density)
         site_term = taylor_site_term(density, posterior.summary.marginals)
         return Approximation(posterior, site_term, residual, converged, search.steps)
+
+    def _fold_solver(self, found: Approximation, prior: Prior, density: Density) -> FoldSolver:
+        return LaplaceFolds(prior, density, self.tolerance)
 
     def _surrogate(self, found: Approximation, prior: Prior, density: Density) -> Tensor:
         # The log determinant depends on the mode, and the mode on everything else: see

@@ -32,9 +32,9 @@ class ModeSearch:
     def __init__(self, prior: Prior, density: Density, start: Sites | None) -> None:
         self._prior, self._density, self._solver = prior, density, prior.solver()
         self.steps = 0
-        self._weights, self.latent = torch.zeros_like(prior.mean), prior.mean
+        self.weights, self.latent = torch.zeros_like(prior.mean), prior.mean
         self.slope, self.curvature = density.slope_and_curvature(prior.mean)
-        self._objective = self._measure(self._weights, self.latent)
+        self._objective = self._measure(self.weights, self.latent)
         self._caution = torch.full_like(self._objective, float(not density.log_concave))
         if start is not None:
             self._try(start)
@@ -59,18 +59,18 @@ class ModeSearch:
         """The likelihood's Taylor expansion here. Safe sites are positive, with the mean here."""
         if safe:
             precision = self._density.safe_curvature(self.latent, self.curvature)
-            return Sites(precision, precision * self.latent + self._weights)
+            return Sites(precision, precision * self.latent + self.weights)
         return Sites(self.curvature, self.curvature * self.latent + self.slope)
 
     def _move(self, weights: Tensor, latent: Tensor, wanted: Tensor) -> Tensor:
         """Go there if wanted, unless the derivatives overflow. Returns where it went."""
         slope, curvature = self._density.slope_and_curvature(latent)
         moved = wanted & (slope + curvature).isfinite().all(-1, keepdim=True)
-        self._weights = weights.where(moved, self._weights)
+        self.weights = weights.where(moved, self.weights)
         self.latent = latent.where(moved, self.latent)
         self.slope = slope.where(moved, self.slope)
         self.curvature = curvature.where(moved, self.curvature)
-        self._objective = self._measure(self._weights, self.latent)
+        self._objective = self._measure(self.weights, self.latent)
         return moved
 
     def _measure(self, weights: Tensor, latent: Tensor) -> Tensor:
@@ -110,13 +110,13 @@ class ModeSearch:
     def _step(self) -> Tensor:
         """Take one step, and return an estimate of the residual after it."""
         self.steps += 1
-        gradient, before = self.slope - self._weights, self.curvature
+        gradient, before = self.slope - self.weights, self.curvature
         step, precision, caution, saddle = self._direction(gradient)
         decrement = (gradient * step.latent).sum(-1, keepdim=True).abs().sqrt()
         length = self._line_search(step).masked_fill(saddle, 1)
         pending = length > 0
         for _ in range(_RETREATS):
-            there = self._weights + length * step.weights, self.latent + length * step.latent
+            there = self.weights + length * step.weights, self.latent + length * step.latent
             pending = pending & ~self._move(*there, pending)
             if not bool(pending.any()):
                 break
@@ -164,7 +164,7 @@ class ModeSearch:
 
         def best(lengths: Tensor) -> Tensor:
             values = self._measure(
-                self._weights + lengths * step.weights, self.latent + lengths * step.latent
+                self.weights + lengths * step.weights, self.latent + lengths * step.latent
             )
             index = (values + slack * (lengths == 1)).argmax(0, keepdim=True)
             return lengths.expand_as(values).gather(0, index)[0]

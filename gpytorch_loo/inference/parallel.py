@@ -4,14 +4,14 @@ import torch
 from torch import Tensor
 
 from ..gaussian.triangular import diagonal
-from .sweep import Iterate, Sweeper
+from .sweep import Iterate, Sweeps
 
 _MEMORY = 6
 _SETBACK = 1.5  # growth of the update's norm at which the damping is increased
 _PATIENCE = 25  # sweeps without progress
 
 
-def parallel_ep(sweep: Sweeper, current: Iterate, tolerance: float) -> Iterate:
+def parallel_ep(sweep: Sweeps, current: Iterate, tolerance: float | Tensor) -> Iterate:
     """Iterate from proper sites until they converge or stall, and return the best ones."""
     concave = sweep.density.log_concave
     best = current

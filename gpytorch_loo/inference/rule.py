@@ -9,6 +9,7 @@ from torch import Tensor
 from ..errors import ConvergenceWarning, NumericalError, require_stopping_rule
 from ..gaussian.base import Marginals, Prior, SitePosterior, Sites
 from ..likelihoods.density import Density, Tilted
+from .folds.base import FoldSolver
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,12 @@ class SiteRule(ABC):
     @abstractmethod
     def _surrogate(self, found: Approximation, prior: Prior, density: Density) -> Tensor:
         """Zero, with the gradient of the log evidence in the tensors of `prior` and `density`."""
+
+    def _fold_solver(
+        self, found: Approximation, prior: Prior, density: Density
+    ) -> FoldSolver | None:
+        """How the other sites follow when some are removed. None if they stay as they are."""
+        return None
 
     def _concern(self, found: Approximation) -> Warning | None:
         """What the user must be told about this run, if anything."""

@@ -1,6 +1,6 @@
 """One parallel sweep of expectation propagation: factorise, form the cavities, match moments."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -33,6 +33,19 @@ class Iterate(NamedTuple):
     def where(self, keep: Tensor, other: "Iterate") -> "Iterate":
         """This iterate for the members of the batch where `keep` holds, and `other` elsewhere."""
         return Iterate(*(torch.where(keep, *pair) for pair in zip(self, other, strict=True)))
+
+
+class Sweeps(Protocol):
+    """What parallel EP iterates."""
+
+    density: Density
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether the steps are used up."""
+
+    def __call__(self, sites: Tensor, /) -> Iterate:
+        """Sweep from these sites."""
 
 
 class Sweeper:

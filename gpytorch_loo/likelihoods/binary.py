@@ -13,7 +13,14 @@ from ..gaussian.base import Marginals, Sites
 from .base import Likelihood, marginals_of
 from .density import Density, Tilted
 from .quadrature import Landmark
-from .special import Derivatives, binomial_derivatives, log_ndtr, log_ndtr_derivatives, log_sigmoid
+from .special import (
+    Derivatives,
+    binomial_derivatives,
+    log_ndtr,
+    log_ndtr_derivatives,
+    log_ndtr_slope_and_curvature,
+    log_sigmoid,
+)
 from .support import binary_labels, require_counts
 
 
@@ -29,6 +36,10 @@ class Probit(Density):
     def derivatives(self, f: Tensor) -> Derivatives:
         return log_ndtr_derivatives(self.sign * f).chain(self.sign)
 
+    def slope_and_curvature(self, f: Tensor) -> tuple[Tensor, Tensor]:
+        slope, curvature = log_ndtr_slope_and_curvature(self.sign * f)
+        return self.sign * slope, curvature
+
     @property
     def landmark(self) -> Landmark:
         return Landmark(torch.zeros_like(self.sign), torch.ones_like(self.sign))
@@ -39,9 +50,9 @@ class Probit(Density):
         # Rasmussen and Williams 2006, equation 3.58, solved for the site
         spread = (1 + cavity.variance).sqrt()
         z = self.sign * cavity.mean / spread
-        first, second, _ = log_ndtr_derivatives(z)
-        denominator = 1 + cavity.variance * (1 + second)
-        precision = -second / denominator
+        first, curvature = log_ndtr_slope_and_curvature(z)
+        denominator = 1 + cavity.variance * (1 - curvature)
+        precision = curvature / denominator
         shift = precision * cavity.mean + self.sign * first * spread / denominator
         return Tilted(log_ndtr(z), Sites(precision, shift), torch.zeros_like(z))
 

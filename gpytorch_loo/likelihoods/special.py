@@ -57,6 +57,16 @@ def log_ndtr_derivatives(z: Tensor) -> Derivatives:
     return Derivatives(hazard, -hazard * excess, hazard * (excess * (excess + hazard) - 1))
 
 
+def log_ndtr_slope_and_curvature(z: Tensor) -> tuple[Tensor, Tensor]:
+    """The first derivative of `log_ndtr` and minus the second, by torch's vectorised functions."""
+    if not bool(z.min() > -_FAR_TAIL):
+        first, second, _ = log_ndtr_derivatives(z)
+        return first, -second
+    scaled = z.clamp_max(_FAR_TAIL).mul_(-math.sqrt(0.5))  # exp is slow where it underflows
+    hazard = scaled.square().neg_().add_(0.5 * math.log(2 / math.pi)).exp_() / scaled.erfc()
+    return hazard, hazard * (z + hazard)
+
+
 def log_gamma_ratio(base: Tensor, step: Tensor | float) -> Tensor:
     """lgamma(base + step) - lgamma(base), also when a fit sends `base` towards infinity."""
     large = base.clamp_min(_STIRLING)

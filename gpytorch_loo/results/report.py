@@ -11,7 +11,12 @@ DOUBTS = {
     ),
     "cavity": (
         "The cavity is improper or nearly so at {points}, which happens when outliers conflict. "
-        "Their values are stand-ins that ignore the negative sites. Refit them: method='auto'."
+        "Their values are stand-ins that ignore the negative sites. Refit them: method='auto', "
+        "without max_refits."
+    ),
+    "capped": (
+        "The cavity's error may matter at {points}, which `max_refits` left out of the refits. "
+        "Raise or remove max_refits, or use method='exact'."
     ),
     "rounding": (
         "Rounding reaches the third decimal at {points}: the likelihood is over a million times "
@@ -22,6 +27,7 @@ DOUBTS = {
         "observations, and that the likelihood is finite and continuous in f."
     ),
 }
+FLAGGED = "`flagged` marks the points that are not to be trusted."
 _WIDTH = 88
 _MAX_ROWS, _MAX_MODELS = 5, 10
 
@@ -33,36 +39,40 @@ def doubts(points: dict[str, Tensor]) -> list[str]:
     ]
 
 
-def status(inference: str, refitted: Tensor, flagged: Tensor) -> list[str]:
-    """How far the numbers have been checked."""
-    lines = [f"Refitted without the point: {_name(refitted)}."] if refitted.any() else []
-    if flagged.any():
-        lines.append("`flagged` marks the points that are not to be trusted.")
-    if inference != "exact":
-        start = "" if flagged.any() else "No point is flagged. "
-        lines.append(f"{start}The cavity approximates a refit, and its error was not estimated.")
-    return lines
+def status(method: str, refitted: Tensor, flagged: Tensor, error: Tensor | None) -> list[str]:
+    """How far the numbers of approximate inference have been checked."""
+    lines = [FLAGGED if flagged.any() else "No point is flagged."]
+    if method != "exact" and refitted.any():
+        lines.append(f"Refitted: {_name(refitted)}.")
+    if error is None:
+        lines.append("The cavity approximates a refit, and its error was not estimated.")
+    elif error.isfinite().all():
+        size = f"at most {float(error.max()):.2g} nats at a point"
+        if refitted.all():
+            lines.append(f"The cavity alone would be off by {size}.")
+        else:
+            which = "The other cavities" if refitted.any() else "The cavities"
+            size = f"{float(error[~refitted].max()):.2g}"
+            lines.append(f"{which} were corrected, for errors estimated at {size} nats or less.")
+    return [" ".join(lines)]
+
+
+def header(shape: tuple[int, ...], groups: int | None, inference: str, method: str) -> str:
+    """What was cross-validated, and how."""
+    *batch, n = shape
+    title = f"Leave-{'group' if groups else 'one'}-out cross-validation of {_count(n, 'point')}"
+    title += f" in {groups:,} groups" if groups else ""
+    title += f", for a batch of {' x '.join(map(str, batch))} models" if batch else ""
+    how = " (closed form)" if inference == "exact" else ""
+    return f"{title}\nInference: {inference}. Method: {method}{how}."
 
 
 def printout(
-    shape: tuple[int, ...],
-    inference: str,
-    method: str,
-    estimates: dict[str, tuple[Tensor, Tensor]],
-    notes: list[str],
+    header: str, n: int, estimates: dict[str, tuple[Tensor, Tensor]], notes: list[str]
 ) -> str:
     """The header, the table of estimates with their standard errors, and the notes."""
-    *batch, n = shape
-    models = f", for a batch of {' x '.join(map(str, batch))} models" if batch else ""
-    how = "closed form" if inference == "exact" else "cavity"
-    how += ", with improper cavities refitted" if method == "auto" and inference != "exact" else ""
-    lines = [
-        f"Leave-one-out cross-validation of {_count(n, 'point')}{models}",
-        f"Inference: {inference}. Method: {method}" + (f" ({how})." if how != method else "."),
-        "",
-        *(_batch_table(estimates) if batch else _table(estimates, n)),
-        "",
-    ]
+    table = _batch_table(estimates) if estimates["elpd"][0].dim() else _table(estimates, n)
+    lines = [header, "", *table, ""]
     fixed = (
         "Hyperparameters were held fixed. If they were fitted to these data, elpd is optimistic."
     )

@@ -21,12 +21,14 @@ class LOOResult:
     model's batch shape, (...).
 
     Attributes:
-        pointwise: log p(y_i | the other data), on the scale of the y that was given.
+        pointwise: log p(y_i | the data outside its group), on the scale of the y that was given.
         latent_mean, latent_variance: The distribution of f_i given the other data.
         mean, variance: The same for y_i, noise included.
-        refitted: Where inference was run again without the point.
+        refitted: Where the posterior without the point, or its group, was computed exactly.
         converged: Whether inference on all the data converged.
-        error_estimate, pareto_k, relative_ess: Diagnostics, or None if the method has none.
+        error_estimate: How far the plain cavity's `pointwise` is from the exact one, in nats. It
+            is measured where `refitted`, and infinite where unknown. None for method="cavity".
+        pareto_k, relative_ess: Diagnostics of importance weights, or None.
     """
 
     pointwise: Tensor
@@ -41,6 +43,7 @@ class LOOResult:
     relative_ess: Tensor | None = None
     _training: Tensor  # log p(y_i | all the data)
     _doubts: dict[str, Tensor]  # for each reason in `report.DOUBTS`, the points that it flags
+    _groups: Tensor | None  # each point's, numbered from 0; None if each is alone
     _inference: str
     _method: str
     _notes: tuple[str, ...]
@@ -52,8 +55,8 @@ class LOOResult:
 
     @property
     def se(self) -> Tensor:
-        """The standard error of `elpd`. It is infinite for a single point."""
-        return _standard_error(self.pointwise)
+        """The standard error of `elpd`. It counts groups, and is infinite for a single point."""
+        return self._standard_error(self.pointwise)
 
     @property
     def p_loo(self) -> Tensor:
@@ -68,26 +71,31 @@ class LOOResult:
     def __repr__(self) -> str:
         estimates = {
             "elpd": (self.elpd, self.se),
-            "p_loo": (self.p_loo, _standard_error(self._training - self.pointwise)),
+            "p_loo": (self.p_loo, self._standard_error(self._training - self.pointwise)),
         }
         notes = [*self._notes, *report.doubts(self._doubts)]
-        notes += report.status(self._inference, self.refitted, self.flagged)
+        if self._inference != "exact":
+            notes += report.status(self._method, self.refitted, self.flagged, self.error_estimate)
+        elif bool(self.flagged.any()):
+            notes.append(report.FLAGGED)
         if bool((self.mean.isnan() | self.variance.isnan()).any()):
             notes.append("`mean` or `variance` is NaN where the likelihood states no such moment.")
-        return report.printout(
-            self.pointwise.shape, self._inference, self._method, estimates, notes
-        )
+        groups = None if self._groups is None else int(self._groups.max()) + 1
+        header = report.header(self.pointwise.shape, groups, self._inference, self._method)
+        return report.printout(header, self.pointwise.shape[-1], estimates, notes)
+
+    def _standard_error(self, values: Tensor) -> Tensor:
+        """Of the sum over the last axis, with the groups' sums as the independent terms."""
+        if self._groups is not None:
+            sums = values.new_zeros(*values.shape[:-1], int(self._groups.max()) + 1)
+            values = sums.index_add_(-1, self._groups, values)
+        count = values.shape[-1]
+        if count == 1:
+            return torch.full_like(values[..., 0], math.inf)
+        return (count * values.var(-1)).sqrt().nan_to_num(math.inf, math.inf)
 
     def __getstate__(self) -> dict[str, Any]:
         return with_format(vars(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(read_format(state, "LOOResult"))
-
-
-def _standard_error(values: Tensor) -> Tensor:
-    """Of the sum over the last axis."""
-    n = values.shape[-1]
-    if n == 1:
-        return torch.full_like(values[..., 0], math.inf)
-    return (n * values.var(-1)).sqrt().nan_to_num(math.inf, math.inf)

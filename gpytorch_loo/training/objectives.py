@@ -59,13 +59,15 @@ class SiteMarginalLogLikelihood(_ApproximateMarginalLogLikelihood):
             value = value - term.loss()
         return value.to(approximate_dist_f.mean.dtype)
 
-    def loo(self, *, method: str = "auto") -> LOOResult:
+    def loo(
+        self, *, method: str = "auto", groups: Any = None, max_refits: int | None = None
+    ) -> LOOResult:
         """Leave-one-out cross-validation of the model as it is now. See `Posterior.loo`.
 
-        Before the optimiser's step, it uses the sites of the forward pass and costs almost
-        nothing. After the parameters have changed, it first updates the sites.
+        Before the optimiser's step, it uses the sites of the forward pass, and method="cavity"
+        costs almost nothing. After the parameters have changed, it first updates the sites.
         """
-        return self._strategy._posterior().loo(method=method)
+        return self._strategy._posterior().loo(method=method, groups=groups, max_refits=max_refits)
 
     def _log_likelihood_term(
         self, approximate_dist_f: MultivariateNormal, target: Any, **kwargs: Any

@@ -56,7 +56,7 @@ def test_laplace_matches_a_general_optimiser_and_hessian(kind):
 def test_ep_marginals_have_the_tilted_moments(kind):
     infer, _, log_prob = parts(kind, 10)
     posterior = infer("ep")
-    result = posterior.loo()
+    result = posterior.loo(method="cavity")
     f = result.latent_mean + result.latent_variance.sqrt() * GRID
     weights = (-0.5 * GRID**2).softmax(0) * log_prob(f).exp()
     mean = (weights * f).sum(0) / weights.sum(0)
@@ -191,7 +191,7 @@ def test_negative_sites_widen_the_posterior_beyond_the_cavity(load):
     case = load("boston")
     kernel, likelihood = case.parts("laplace")
     posterior = gloo.infer(Prior(kernel), likelihood, case.x, case.y, inference="laplace")
-    assert (posterior.variance > posterior.loo().latent_variance).sum() == 36
+    assert (posterior.variance > posterior.loo(method="cavity").latent_variance).sum() == 36
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -45,7 +45,7 @@ def test_a_step_is_refused_by_laplace_and_exact_under_ep():
     chance = 0.05 + 0.9 * torch.special.ndtr(double(0.5))
     result = gloo.loo(model, step, [0, 100], [1, 0], inference="ep")
     close(result.pointwise, torch.stack([chance, 1 - chance]).log(), 1e-6)
-    assert gloo.loo(model, step, *problem("probit", 30)[:2], inference="ep").converged
+    assert gloo.infer(model, step, *problem("probit", 30)[:2], inference="ep").converged
 
 
 def test_a_support_that_moves_with_f_is_followed():

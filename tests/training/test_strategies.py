@@ -44,7 +44,7 @@ def test_loo_after_a_forward_pass_factorises_nothing(method, dtype):
     with count_factorisations() as condition:
         result = mll.loo(method="cavity")
     assert condition.call_count == 0
-    close(result.pointwise, gloo.loo(model).pointwise)
+    close(result.pointwise, gloo.loo(model, method="cavity").pointwise)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

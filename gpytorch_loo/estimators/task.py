@@ -1,0 +1,104 @@
+"""What every estimator starts from, and what it hands on."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from ..gaussian.base import Covariance, Marginals, Prior, Summary
+from ..gaussian.folds import Folds
+from ..inference.folds.base import FoldSolver
+from ..inference.rule import Approximation, SiteRule
+from ..likelihoods.density import Density, Tilted
+from ..memory import require_memory, spare_entries
+from .partition import Partition
+
+_QUIET_SECONDS = 2
+_MATRICES = 5  # the prior, the factor, the covariance, its square, and one fold's factor
+_ARRAYS_A_FOLD, _ARRAYS_A_POINT = 150, 10  # of n entries, at the peak of the work on a chunk
+# A chunk should stay in a CPU's cache, but have enough rows for a fast matrix product.
+_CPU_ENTRIES, _OTHER_ENTRIES, _MIN_ROWS = 2**16, 2**23, 192
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """The distribution of each f_i given the data outside its group, and its status: (..., n)."""
+
+    latent: Marginals
+    refitted: Tensor
+    doubts: dict[str, Tensor]  # by the reasons of `report.DOUBTS`
+    error: Tensor | None = None  # of the cavity's score, in nats
+    tilted: Tilted | None = None  # at `latent`, if it is known
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Task:
+    """A posterior to cross-validate."""
+
+    prior: Prior
+    density: Density
+    rule: SiteRule
+    found: Approximation
+    partition: Partition
+    progress: bool | None
+
+    @property
+    def summary(self) -> Summary:
+        """Of the posterior given all the data."""
+        return self.found.posterior.summary
+
+    @cached_property
+    def solver(self) -> FoldSolver | None:
+        """None if the cavities are exact."""
+        return self.rule._fold_solver(self.found, self.prior, self.density)
+
+    @cached_property
+    def _covariance(self) -> Covariance:
+        return self.found.posterior.covariance()
+
+    def scores(self, latent: Marginals) -> Tensor:
+        """Each observation's log predictive density."""
+        return self.density.log_predictive(latent)
+
+    def bar(self, description: str, folds: int) -> Any:
+        """A progress bar, as a context."""
+        delay = 0 if self.progress else _QUIET_SECONDS
+        hidden = self.progress is False or not folds
+        return tqdm(total=folds, desc=description, unit="fold", disable=hidden, delay=delay)
+
+    def folds(self, description: str, wanted: Tensor | None = None) -> Iterator[Folds]:
+        """The block cavities of all points, or of the `wanted` ones, a chunk at a time."""
+        summary = self.summary
+        wanted = torch.ones_like(summary.weights, dtype=torch.bool) if wanted is None else wanted
+        # What removing a site does to its own mean, squared, and to its own precision
+        effort = (
+            summary.weights.square() * summary.marginals.variance + (1 - summary.retained).abs()
+        )
+        chunks = self.partition.chunks(wanted, effort, self._capacity)
+        with self.bar(description, sum(len(members.index) for members in chunks)) as bar:
+            for members in chunks:
+                yield Folds.without(summary, self._covariance, members)
+                bar.update(len(members.index))
+
+    def _capacity(self, size: int) -> int:
+        mean = self.prior.mean
+        shape, n = (*mean.shape, mean.shape[-1]), mean.shape[-1]
+        entries = _CPU_ENTRIES if mean.device.type == "cpu" else _OTHER_ENTRIES
+        fast = max(entries // mean.numel(), _MIN_ROWS * n // mean.numel(), 16) // size
+        fitting = spare_entries(shape, _MATRICES, mean.device) / mean.numel()
+        return max(1, int(min(fast, fitting / (_ARRAYS_A_FOLD + _ARRAYS_A_POINT * size))))
+
+
+def require_room(partition: Partition, latent: Tensor) -> None:
+    """Refuse a group that is too large to be a chunk of its own. `latent` is (..., n)."""
+    if not partition.singletons:
+        size, n = int(partition.sizes.max()), latent.shape[-1]
+        copies = _MATRICES - 1 + math.ceil(_ARRAYS_A_POINT * size / n)
+        work = f"holding out a group of {size:,} points"
+        require_memory((*latent.shape, n), copies, latent.device, work)

@@ -1,0 +1,151 @@
+"""Many posteriors at once, each without the sites of one group of points.
+
+Removing the sites of a group G adds a term of rank |G| to the posterior covariance, so every
+fold is known from the rows of that one matrix. Folds are on a leading axis. Vectors over all
+points are (folds, ..., n), those over a fold's own points (folds, ..., g), and scalars
+(folds, ..., 1).
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .base import Covariance, Marginals, Summary
+from .factor import site_roots
+from .triangular import diagonal
+
+
+@dataclass(frozen=True)
+class Members:
+    """The points that each fold holds out. A short group is padded with its first point."""
+
+    index: Tensor
+    real: Tensor  # false on the padding
+
+    def pick(self, values: Tensor) -> Tensor:
+        """The held-out points' entries, from a vector over all points."""
+        return values.expand(*self.index.shape[:-1], -1).gather(-1, self.index)
+
+    def place_(self, targets: Iterable[Tensor], values: Iterable[Tensor]) -> None:
+        """Write values for the held-out points, or for their folds, into each (..., n) target."""
+        index = self.index.movedim(0, -2).flatten(-2)
+        for target, own in zip(targets, values, strict=True):
+            target.scatter_(
+                -1, index, own.where(self.real, own[..., :1]).movedim(0, -2).flatten(-2)
+            )
+
+
+@dataclass(frozen=True)
+class Folds:
+    """The block cavities of some groups, as `Folds.without` makes them.
+
+    A fold's covariance is F = S + C' M C.
+    """
+
+    summary: Summary  # of the whole posterior, like `covariance`
+    covariance: Covariance
+    members: Members
+    precision: Tensor  # of the sites that were removed
+    loss: (
+        Tensor  # M = T - T S T over G, with S the whole posterior's covariance: (folds, ..., g, g)
+    )
+    rows: Tensor  # C, the fold's covariance of G with all points: (folds, ..., g, n)
+    mean: Tensor
+    proper: Tensor
+
+    @staticmethod
+    def without(summary: Summary, covariance: Covariance, members: Members) -> "Folds":
+        """Remove the members' sites."""
+        precision = members.pick(summary.sites.precision) * members.real
+        retained = members.pick(summary.retained).where(members.real, 1)
+        rows = covariance.rows(members.index)
+        if members.index.shape[-1] == 1:
+            loss, proper = (precision * retained).unsqueeze(-1), retained > 0
+            rows /= retained.unsqueeze(-1)
+        else:
+            rows, loss, proper = _solve_block(rows, members.index, precision, retained)
+        weights = members.pick(summary.weights) * members.real
+        mean = _mix(-weights.unsqueeze(-2), rows).squeeze(-2).add_(summary.marginals.mean)
+        return Folds(summary, covariance, members, precision, loss, rows, mean, proper)
+
+    def __len__(self) -> int:
+        return len(self.mean)
+
+    def take(self, folds: Tensor) -> "Folds":
+        """Some of the folds, by index."""
+        names = ("precision", "loss", "rows", "mean", "proper")
+        members = Members(self.members.index[folds], self.members.real[folds])
+        return replace(self, members=members, **{key: getattr(self, key)[folds] for key in names})
+
+    @property
+    def held_out(self) -> Marginals:
+        """The distribution of each held-out point."""
+        variance = self.rows.gather(-1, self.members.index.unsqueeze(-1)).squeeze(-1)
+        return Marginals(self.members.pick(self.mean), variance)
+
+    @property
+    def widening(self) -> Tensor:
+        """What removing the sites adds to the variance of every point."""
+        return _total(_mix(self.loss, self.rows).mul_(self.rows))
+
+    @property
+    def variance(self) -> Tensor:
+        """Of every point."""
+        return self.widening.add_(self.summary.marginals.variance)
+
+    def drop_(self, values: Tensor) -> Tensor:
+        """Set the held-out points' entries to zero."""
+        return values.scatter_(-1, self.members.index, 0)
+
+    def times(self, vectors: Tensor) -> Tensor:
+        """Each fold's covariance times k vectors of its own: (folds, ..., k, n)."""
+        product = self.covariance.times(vectors)
+        index = self.members.index.unsqueeze(-2).expand(*vectors.shape[:-1], -1)
+        weights = product.gather(-1, index) * self.precision.unsqueeze(-2)
+        if index.shape[-1] == 1:
+            return product.addcmul_(weights, self.rows)
+        return product.add_(weights @ self.rows)
+
+    def squared_times(self, vector: Tensor) -> Tensor:
+        """The elementwise square of each fold's covariance, times a vector of its own."""
+        # With U = C' M C, the square of S + U is S * S + U * (2 S + U).
+        scaled, lost = self.rows * vector.unsqueeze(-2), _mix(self.loss, self.rows)
+        cross = _mix(scaled @ self.rows.mT, lost).add_(self.covariance.times(scaled), alpha=2)
+        product = self.covariance.squared_times(vector.unsqueeze(-2)).squeeze(-2)
+        return product.add_(_total(cross.mul_(lost)))
+
+
+def _total(rows: Tensor) -> Tensor:
+    """The sum over a group. For groups of one it is a view."""
+    return rows.squeeze(-2) if rows.shape[-2] == 1 else rows.sum(-2)
+
+
+def _mix(weights: Tensor, rows: Tensor) -> Tensor:
+    """weights @ rows. For groups of one the batched product is several times slower."""
+    return weights * rows if rows.shape[-2] == 1 else weights @ rows
+
+
+def _solve_block(
+    rows: Tensor, index: Tensor, precision: Tensor, retained: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """C = (I - S T)^-1 rows, M, and whether the cavity is proper.
+
+    The matrix is scaled to be symmetric. Its diagonal is `retained`, which has not cancelled.
+    """
+    block = rows.gather(-1, index.unsqueeze(-2).expand(*index.shape, -1))
+    roots = site_roots(precision.abs(), diagonal(block))
+    negative = precision < 0
+    sign = 1 - 2 * negative.to(block)
+    block.mul_(roots.unsqueeze(-1)).mul_(-roots.unsqueeze(-2))
+    diagonal(block).copy_(sign * retained)
+    if bool(negative.any()):
+        # A proper cavity leaves one negative eigenvalue for each negative site.
+        proper = (torch.linalg.eigvalsh(block) > 0).sum(-1) == (~negative).sum(-1)
+    else:
+        proper = torch.linalg.cholesky_ex(block).info == 0
+    inverse, _ = torch.linalg.inv_ex(block)
+    inverse.mul_(roots.unsqueeze(-2)).mul_((sign / roots).unsqueeze(-1))
+    loss = block.mul_((sign * roots).unsqueeze(-1)).mul_((sign * roots).unsqueeze(-2))
+    return inverse @ rows, loss, proper.unsqueeze(-1)

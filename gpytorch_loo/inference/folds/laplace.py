@@ -1,0 +1,109 @@
+"""Every fold's mode, by nonlinear conjugate gradients from its cavity.
+
+With F the fold's cavity covariance, the mode is its cavity mean plus F w, where w is what the
+likelihood's slope there exceeds the old sites' by. A step is one product with F.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...gaussian.base import Marginals, Prior
+from ...gaussian.folds import Folds
+from ...gaussian.shared import SharedPrior
+from ...gaussian.triangular import dot, ratio, zeros_like
+from ...likelihoods.density import Density, HeldOut
+from ..mode import ModeSearch
+from .base import (
+    MAX_STEPS,
+    Change,
+    Estimate,
+    FoldSolver,
+    State,
+    extrapolate,
+    held_out_mean,
+    held_out_variance,
+    settle,
+)
+
+_STILL_TO_COME = 0.3  # of the first step
+_BASIN = 0.05  # a residual at which the search has chosen its mode
+
+
+@dataclass(frozen=True)
+class LaplaceFolds(FoldSolver):
+    """Exact LOO for Laplace's method."""
+
+    prior: Prior
+    density: Density
+    tolerance: float
+
+    def first_steps(self, folds: Folds) -> Estimate:
+        latent, weights = self._start(folds)
+        precision, wanted = self._change(folds, latent)
+        # Each site moves its own marginal, which takes back some of its change.
+        stiffness = (precision * folds.variance).add_(1).clamp_min_(0)
+        step = Change(precision.div_(stiffness), wanted.sub_(weights).div_(stiffness))
+        return extrapolate(
+            folds, Change(step.precision, weights + step.weights), step, _STILL_TO_COME
+        )
+
+    def solve(self, folds: Folds) -> tuple[Marginals, Tensor]:
+        zeros = zeros_like(folds.mean)
+        start = self._state(folds, *self._start(folds), folds.variance.sqrt_(), zeros, zeros)
+        (_, weights, gradient, precision), found = settle(
+            folds, start, self._step, self.tolerance, wanted=4
+        )
+        mean = held_out_mean(folds, weights + gradient)
+        variance, proper = held_out_variance(folds, precision, self.tolerance)
+        return Marginals(mean, variance), found & proper
+
+    def _start(self, folds: Folds) -> tuple[Tensor, Tensor]:
+        """Latent values in the basin of the fold's mode, and their w."""
+        if self.density.log_concave:
+            return folds.mean, zeros_like(folds.mean)
+        # The held-out points helped to choose the mode that the cavity is near. So each fold
+        # follows the path that inference takes from the prior mean.
+        held_out = ~folds.drop_(torch.ones_like(folds.mean, dtype=torch.bool))
+        prior = SharedPrior(self.prior.mean.expand_as(held_out), self.prior)
+        search = ModeSearch(prior, HeldOut(self.density, held_out), None)
+        settled = search.run(_BASIN, MAX_STEPS)
+        latent = search.latent.where(settled, torch.nan)
+        return latent, _excess(folds, search.weights, latent)
+
+    def _change(self, folds: Folds, latent: Tensor) -> Change:
+        slope, curvature = self.density.slope_and_curvature(latent)
+        return Change(
+            folds.drop_(curvature - folds.summary.sites.precision), _excess(folds, slope, latent)
+        )
+
+    def _state(
+        self, folds: Folds, latent: Tensor, weights: Tensor, scale: Tensor, *direction: Tensor
+    ) -> State:
+        precision, wanted = self._change(folds, latent)
+        gradient = wanted.sub_(weights)
+        residual = (gradient * scale).abs_().amax(-1, keepdim=True)
+        return residual, weights, gradient, precision, latent, scale, *direction
+
+    def _step(self, folds: Folds, state: State) -> State:
+        """A Newton step along a direction that the present Hessian makes conjugate to the last."""
+        _, weights, gradient, precision, latent, scale, in_latent, in_weights = state
+        search = folds.times(gradient.unsqueeze(-2)).squeeze(-2)
+        # A singular prior hides part of the gradient from the search. That part is set right.
+        hidden = dot(gradient, search) < self.tolerance**2
+        image = in_weights.addcmul(precision, in_latent)
+        conjugate = -ratio(dot(search, image), dot(in_latent, image)).masked_fill(hidden, 0)
+        in_latent = search.addcmul_(in_latent, conjugate)
+        in_weights = gradient.addcmul(in_weights, conjugate)
+        curvature = dot(in_latent, in_weights.addcmul(precision, in_latent))
+        length = ratio(dot(gradient, in_latent), curvature).masked_fill(hidden, 1)
+        latent, weights = latent.addcmul(in_latent, length), weights.addcmul(in_weights, length)
+        return self._state(folds, latent, weights, scale, in_latent, in_weights)
+
+
+def _excess(folds: Folds, slope: Tensor, latent: Tensor) -> Tensor:
+    """What a slope at these latent values exceeds the old sites' by."""
+    summary = folds.summary
+    excess = (latent - summary.marginals.mean).mul_(summary.sites.precision)
+    return folds.drop_(excess.sub_(summary.weights).add_(slope))

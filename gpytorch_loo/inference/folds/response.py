@@ -1,0 +1,80 @@
+"""EP's sites as a function of their cavities, without n^2 integrals.
+
+Removing a point barely moves most cavities. So each site is computed on a small grid around its
+own cavity and interpolated, and only the few cavities that leave the grid are integrated.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...gaussian.base import Marginals
+from ...likelihoods.density import Density
+from ...likelihoods.quadrature import leading
+
+_NODES = (5, 3)  # for the mean and the variance; odd, so that the cavity itself is among them
+_RADII = (0.3, 0.05)  # in standard deviations, and relative to the variance
+_RADII_TOLERANCE = 1e-5
+_INTEGRALS = 4096  # at a time
+
+
+class SiteResponse:
+    """Maps cavities, (folds, ..., n), to each site's precision and its slope at `centre`."""
+
+    def __init__(
+        self, density: Density, centre: Marginals, power: Tensor | None, tolerance: float
+    ) -> None:
+        self._density, self._centre, self._power = density, centre, power
+        shrink = min(tolerance / _RADII_TOLERANCE, 1.0)
+        radii = (
+            radius * shrink ** (1 / count) for radius, count in zip(_RADII, _NODES, strict=True)
+        )
+        floor = (1e-7 * density.landmark.width).square()  # for a point whose prior has no variance
+        variance = torch.maximum(centre.variance, floor)
+        self._reach = Marginals(next(radii) * variance.sqrt(), next(radii) * variance)
+        (along, to_along), (across, to_across) = (_chebyshev(count, variance) for count in _NODES)
+        means = centre.mean + self._reach.mean * leading(along, variance)
+        variances = variance + self._reach.variance * leading(across, variance)
+        means, variances = torch.broadcast_tensors(means[:, None], variances)
+        values = self._integrate(Marginals(means.flatten(0, 1), variances.flatten(0, 1)))
+        self._coefficients = torch.einsum(
+            "ap,bq,kpq...->kab...", to_along, to_across, values.unflatten(1, _NODES)
+        ).contiguous()
+
+    def __call__(self, cavity: Marginals) -> tuple[Tensor, Tensor]:
+        along = (cavity.mean - self._centre.mean).div_(self._reach.mean)
+        across = (cavity.variance - self._centre.variance).div_(self._reach.variance)
+        precision, slope = (
+            _horner([_horner(list(row), across) for row in table], along)
+            for table in self._coefficients
+        )
+        distance = torch.maximum(along.abs_(), across.abs_())
+        if count := int((distance > 1).sum(0).max()):
+            far = distance.topk(count, dim=0, sorted=False).indices
+            exact = self._integrate(Marginals(*(part.gather(0, far) for part in cavity)))
+            precision.scatter_(0, far, exact[0])
+            slope.scatter_(0, far, exact[1])
+        return precision, slope
+
+    def _integrate(self, cavity: Marginals) -> Tensor:
+        size, parts = max(1, _INTEGRALS // cavity.mean[0].numel()), []
+        for mean, variance in zip(*(part.split(size) for part in cavity), strict=True):
+            sites = self._density.tilted(Marginals(mean, variance), self._power).sites
+            precision, shift = sites.expand_as(mean)
+            parts.append(torch.stack([precision, shift - precision * self._centre.mean]))
+        values = torch.cat(parts, 1)
+        return values if self._power is None else values / self._power
+
+
+def _chebyshev(count: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Nodes on [-1, 1], and the matrix that turns values at them into a polynomial's terms."""
+    nodes = like.new_tensor([math.cos(math.pi * k / (count - 1)) for k in range(count)])
+    return nodes, torch.linalg.inv_ex(torch.linalg.vander(nodes)).inverse
+
+
+def _horner(terms: list[Tensor], at: Tensor) -> Tensor:
+    value = torch.addcmul(terms[-2], terms[-1], at)
+    for term in terms[-3::-1]:
+        torch.addcmul(term, value, at, out=value)
+    return value
