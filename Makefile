@@ -21,7 +21,9 @@ lint: $(VENV)/.dev
 
 benchmark: $(VENV)/.benchmark
 	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.auto
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.refits
 	$(BIN)/python -m benchmarks.training
 
 check-install:

@@ -46,3 +46,14 @@ def real(name: str, method: str) -> Problem:
     family, values = case.reference["likelihood"], case.reference[method]["kernel"]
     data = case.x, case.y, case.keywords
     return Problem(name.title(), method, Prior(kernel), likelihood, *data, family, values)
+
+
+def reference_cases() -> list[datasets.Case]:
+    """The 15 problems with reference values, or those whose data are here."""
+    cases = []
+    for name in datasets.SMALL + datasets.REAL:
+        try:
+            cases.append(datasets.load(name))
+        except datasets.MissingDataError as error:
+            print(f"Skipped: {error}")
+    return cases

@@ -29,6 +29,7 @@ LIKELIHOODS = {
     "log_normal": gloo.likelihoods.LogNormalLikelihood,
     "weibull": gloo.likelihoods.WeibullLikelihood,
 }
+GROUPS = ["none", "near", "ten"]
 SMALL = [f"small_{name}" for name in LIKELIHOODS]
 
 
@@ -52,17 +53,17 @@ class Case:
         return gloo.infer(Prior(kernel), likelihood, self.x, self.y, **options)
 
     def groups(self, kind):
-        """Labels: none, ten folds, or groups of about five and of unequal sizes.
+        """Labels: none, ten folds, or the nearest of n / 5 random rows.
 
-        A "near" group has the inputs that are nearest to one random row.
+        The last gives groups of unequal sizes, whose points are correlated.
         """
-        n, random = len(self.y), np.random.default_rng(0)
-        if kind == "near":
-            centres = self.x[random.choice(n, n // 5, replace=False)]
-            return torch.cdist(self.x.view(n, -1), centres.view(n // 5, -1)).argmin(-1)
-        return {"none": None, "random": random.integers(n // 5, size=n), "ten": np.arange(n) % 10}[
-            kind
-        ]
+        n = len(self.y)
+        if kind != "near":
+            return {"none": None, "ten": np.arange(n) % 10}[kind]
+        x = self.x.view(n, -1)
+        return torch.cdist(x, x[np.random.default_rng(0).choice(n, n // 5, replace=False)]).argmin(
+            -1
+        )
 
     def parts(self, method=None):
         """The kernel and likelihood: at the method's reference values, or GPyTorch's defaults."""
