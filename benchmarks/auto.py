@@ -31,7 +31,7 @@ def measure(posterior: gloo.Posterior, groups: object) -> dict[str, float]:
         "refitted": auto.refitted.sum(),
         "large": large.sum(),
         "found": (large & detected).sum(),
-        "detected": detected.sum(),
+        "false": (~large & detected).sum(),
     }
     return {name: float(value) for name, value in values.items()}
 
@@ -42,7 +42,7 @@ def row(method: str, kind: str, runs: pd.DataFrame) -> str:
         f"| {method} | {kind} | {worst['cavity total']:.1f} | {worst['auto total']:.2f} "
         f"| {worst['auto point']:.3f} | {worst['flagged']:.0%} "
         f"| {total['refitted'] / total['points']:.1%} "
-        f"| {total['found']:.0f} of {total['large']:.0f} | {total['detected'] - total['found']:.0f} |"
+        f"| {total['found']:.0f} of {total['large']:.0f} | {total['false']:.0f} |"
     )
 
 

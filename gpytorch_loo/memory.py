@@ -36,15 +36,22 @@ class memory_limit:  # noqa: N801 (named like gpytorch.settings)
         _limits.set(_limits.get()[:-1])
 
 
-def require_memory(shape: tuple[int, ...], copies: int, device: torch.device, work: str) -> None:
+def require_memory(
+    shape: tuple[int, ...],
+    copies: int,
+    device: torch.device,
+    work: str,
+    culprit: str = "x",
+    remedy: str = "Use fewer rows at a time",
+) -> None:
     """Raise unless `copies` float64 tensors of this shape are within the limit."""
     needed = 8 * copies * math.prod(shape)
     limit = _limit(device)
     if needed > limit:
         raise ValueError(
-            f"x is too large: {work} needs about {needed / _GIB:,.3g} GiB of memory "
+            f"{culprit} is too large: {work} needs about {needed / _GIB:,.3g} GiB of memory "
             f"({copies} float64 arrays of {' x '.join(map(str, shape))}), and the limit is "
-            f"{limit / _GIB:,.3g} GiB. Use fewer rows at a time, or raise the limit: "
+            f"{limit / _GIB:,.3g} GiB. {remedy}, or raise the limit: "
             "`with gpytorch_loo.memory_limit(gib): ...`."
         )
 

@@ -134,7 +134,7 @@ class Posterior:
         result = score(task, estimate, _inference=self._rule._name, _method=method, _notes=notes)
         # Inference has already warned about its own failure.
         fresh = {why: mask & found.converged[..., None] for why, mask in result._doubts.items()}
-        if doubts := report.doubts(fresh):
+        if doubts := report.doubts(fresh, result._groups):
             warn(ReliabilityWarning(" ".join(doubts)))
         return result
 

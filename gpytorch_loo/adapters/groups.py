@@ -1,5 +1,6 @@
 """Group labels in any of their ordinary forms, as the integers 0, 1, ..."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -7,28 +8,25 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+_FROM_SPLITS = (
+    "For the splits of scikit-learn, fill an array: "
+    "`for k, (_, test) in enumerate(cv.split(x, y)): groups[test] = k`."
+)
+
 
 def group_labels(groups: Any, n: int, device: torch.device) -> Tensor:
     """Number the groups in the order of their first rows. With none, each row is its own."""
     if groups is None:
         return torch.arange(n, device=device)
     labels = _as_vector(groups)
+    for row, label in enumerate(labels):
+        labels[row] = _by_value(label, row)
     if len(labels) != n:
         raise ValueError(
             f"groups has length {len(labels)} but x has {n} rows. Pass one label for each row, "
             "and drop the same rows from both."
         )
-    try:
-        codes, distinct = pd.factorize(labels)
-    except TypeError as error:
-        raise ValueError(
-            f"groups must hold one label for each row, such as an integer or a string ({error})."
-        ) from None
-    if (codes < 0).any():
-        raise ValueError(
-            f"groups must have no missing label, but groups[{np.argmax(codes < 0)}] is missing. "
-            "Drop that row, or give it a label."
-        )
+    codes, distinct = pd.factorize(labels)
     if len(distinct) < 2:
         raise ValueError(
             f"groups must have at least two labels, but every row has {distinct[0]!r}: leaving "
@@ -38,21 +36,20 @@ def group_labels(groups: Any, n: int, device: torch.device) -> Tensor:
 
 
 def _as_vector(groups: Any) -> np.ndarray[Any, Any]:
-    """An array of objects, in which 1 and "1" stay apart."""
+    """A new array of objects, in which 1 and "1" stay apart."""
+    if isinstance(groups, list | tuple):  # NumPy would take tuples for rows
+        return np.fromiter(groups, dtype=object)
     if isinstance(groups, Tensor):
         groups = groups.tolist()
     elif np.ma.is_masked(groups):
         groups = np.where(groups.mask, None, groups.data.astype(object))
-    elif isinstance(groups, list | tuple):
-        # Tensors hash by identity, and NumPy would take tuples for rows.
-        groups = [label.tolist() if isinstance(label, Tensor) else label for label in groups]
-        if all(isinstance(label, tuple) for label in groups):
-            groups = pd.Series(groups, dtype=object)
-    labels = np.asarray(groups, dtype=object)
+    elif hasattr(groups, "ngroup"):  # a pandas groupby
+        groups = groups.ngroup()
+    labels = np.asarray(groups, dtype=object).copy()
     if labels.ndim == 0:
         raise ValueError(
             f"groups must be an array with one label for each row, but is {groups!r:.60}. Pass the "
-            "column itself; for k random folds, pass `torch.randperm(len(y)) % k`."
+            f"column itself, or for k random folds `torch.randperm(len(y)) % k`. {_FROM_SPLITS}"
         )
     if labels.shape[1:] not in ((), (1,)):
         raise ValueError(
@@ -61,3 +58,24 @@ def _as_vector(groups: Any) -> np.ndarray[Any, Any]:
             "models shares its groups."
         )
     return labels.reshape(-1)
+
+
+def _by_value(label: Any, row: int) -> Any:
+    """The label in a form that compares by value, which a tensor does not."""
+    if isinstance(label, Tensor | np.ndarray):
+        label = label.tolist()
+    if isinstance(label, list) and len(label) == 1:
+        return _by_value(label[0], row)
+    if isinstance(label, tuple):
+        return tuple(_by_value(part, row) for part in label)
+    if not isinstance(label, Hashable):
+        raise ValueError(
+            f"groups must hold one label for each row, such as an integer or a string, but "
+            f"groups[{row}] is a collection. {_FROM_SPLITS}"
+        )
+    if pd.isna(label):
+        raise ValueError(
+            f"groups must have no missing label, but groups[{row}] is missing. Drop that row, or "
+            "give it a label."
+        )
+    return label

@@ -38,6 +38,7 @@ def recompute(task: Task, cavity: LeftOut, estimate: LeftOut, points: Tensor) ->
 
     tilted = task.density.tilted(merged.latent)
     measured = (tilted.log_normalizer - task.scores(cavity.latent)).abs()
+    measured = measured.masked_fill(merged.doubts["refit"], torch.inf)
     return replace(
         merged,
         refitted=points,

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from ..likelihoods.density import HeldOut
@@ -13,7 +14,7 @@ def refit(task: Task, estimate: LeftOut, points: Tensor) -> LeftOut:
     groups = task.partition.total(points) > 0
     order = task.partition.spread(groups.cumsum(-1) * groups)
     rounds = int(order.max())
-    latent, unconverged, notes = estimate.latent, estimate.doubts["convergence"], set()
+    latent, unconverged, notes = estimate.latent, torch.zeros_like(points), set()
     with task.bar("Refitting one by one", rounds) as bar:
         for turn in range(1, rounds + 1):
             held_out = order == turn
@@ -24,7 +25,7 @@ def refit(task: Task, estimate: LeftOut, points: Tensor) -> LeftOut:
                 notes.add(f"In some folds, {concern}")
             del fold
             bar.update()
-    doubts = estimate.doubts | {"convergence": unconverged}
+    doubts = estimate.doubts | {"refit": unconverged & ~estimate.doubts["convergence"]}
     return replace(
         estimate, latent=latent, doubts=doubts, tilted=None, notes=tuple(sorted(notes)[:1])
     )

@@ -69,7 +69,7 @@ class Task:
     def bar(self, description: str, folds: int) -> Any:
         """A progress bar, as a context."""
         delay = 0 if self.progress else _QUIET_SECONDS
-        hidden = self.progress is False or not folds
+        hidden = not (folds and (self.progress or self.progress is None))
         return tqdm(total=folds, desc=description, unit="fold", disable=hidden, delay=delay)
 
     def folds(self, description: str, wanted: Tensor | None = None) -> Iterator[Folds]:
@@ -100,5 +100,7 @@ def require_room(partition: Partition, latent: Tensor) -> None:
     if not partition.singletons:
         size, n = int(partition.sizes.max()), latent.shape[-1]
         copies = _MATRICES - 1 + math.ceil(_ARRAYS_A_POINT * size / n)
-        work = f"holding out a group of {size:,} points"
-        require_memory((*latent.shape, n), copies, latent.device, work)
+        work = f"holding out {size:,} points"
+        require_memory(
+            (*latent.shape, n), copies, latent.device, work, "A group", "Use smaller groups"
+        )

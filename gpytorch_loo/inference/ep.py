@@ -12,7 +12,7 @@ from ..errors import NumericalError
 from ..gaussian.base import Prior, Sites
 from ..likelihoods.density import Density
 from .double_loop import double_loop
-from .folds.base import FoldSolver
+from .folds.base import MAX_TOLERANCE, FoldSolver
 from .folds.ep import EPFolds
 from .mode import ModeSearch
 from .parallel import parallel_ep
@@ -78,7 +78,8 @@ class EP(IterativeRule):
         return best
 
     def _fold_solver(self, found: Approximation, prior: Prior, density: Density) -> FoldSolver:
-        return EPFolds(prior, density, found.posterior.summary, found.power, self.tolerance)
+        tolerance = min(self.tolerance, MAX_TOLERANCE)
+        return EPFolds(prior, density, found.posterior.summary, found.power, tolerance)
 
     def _surrogate(self, found: Approximation, prior: Prior, density: Density) -> Tensor:
         # At a fixed point the evidence is stationary in the sites and in the cavities.

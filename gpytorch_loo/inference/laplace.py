@@ -9,7 +9,7 @@ from torch import Tensor
 from ..errors import UnsupportedModelError
 from ..gaussian.base import Prior, Sites, Summary
 from ..likelihoods.density import Density
-from .folds.base import FoldSolver
+from .folds.base import MAX_TOLERANCE, FoldSolver
 from .folds.laplace import LaplaceFolds
 from .mode import ModeSearch
 from .rule import Approximation, IterativeRule, require_proper, taylor_site_term, zero_with_gradient
@@ -58,7 +58,7 @@ class Laplace(IterativeRule):
         return Approximation(posterior, site_term, residual, converged, search.steps)
 
     def _fold_solver(self, found: Approximation, prior: Prior, density: Density) -> FoldSolver:
-        return LaplaceFolds(prior, density, self.tolerance)
+        return LaplaceFolds(prior, density, min(self.tolerance, MAX_TOLERANCE))
 
     def _surrogate(self, found: Approximation, prior: Prior, density: Density) -> Tensor:
         # The log determinant depends on the mode, and the mode on everything else: see

@@ -2,17 +2,19 @@
 
 import textwrap
 
+import torch
 from torch import Tensor
 
 DOUBTS = {
-    "convergence": (
-        "Inference did not converge for {points}. Allow it more steps, with "
+    "convergence": "The score of {points} rests on inference that did not converge.",
+    "refit": (
+        "The refit did not converge for {points}. Allow it more steps, with "
         "inference=gloo.EP(max_steps=...) or gloo.Laplace(max_steps=...)."
     ),
     "cavity": (
         "The cavity is improper or nearly so at {points}, which happens when outliers conflict. "
-        "Their values are stand-ins that ignore the negative sites. Refit them: method='auto', "
-        "without max_refits."
+        "A stand-in that ignores the negative sites is used there. To refit instead, use "
+        "method='auto' without max_refits."
     ),
     "capped": (
         "The cavity's error may matter at {points}, which `max_refits` left out of the refits. "
@@ -32,29 +34,31 @@ _WIDTH = 88
 _MAX_ROWS, _MAX_MODELS = 5, 10
 
 
-def doubts(points: dict[str, Tensor]) -> list[str]:
+def doubts(points: dict[str, Tensor], groups: Tensor | None) -> list[str]:
     """For each reason that flags a point: where, why and what to do."""
     return [
-        DOUBTS[reason].format(points=_name(mask)) for reason, mask in points.items() if mask.any()
+        DOUBTS[reason].format(points=_name(mask, groups))
+        for reason, mask in points.items()
+        if mask.any()
     ]
 
 
-def status(method: str, refitted: Tensor, flagged: Tensor, error: Tensor | None) -> list[str]:
+def status(refitted: Tensor, flagged: Tensor, error: Tensor | None, groups: Tensor | None) -> str:
     """How far the numbers of approximate inference have been checked."""
     lines = [FLAGGED if flagged.any() else "No point is flagged."]
-    if method != "exact" and refitted.any():
-        lines.append(f"Refitted: {_name(refitted)}.")
+    if refitted.any():
+        lines.append(f"Refitted: {_name(refitted, groups)}.")
     if error is None:
         lines.append("The cavity approximates a refit, and its error was not estimated.")
-    elif error.isfinite().all():
-        size = f"at most {float(error.max()):.2g} nats at a point"
-        if refitted.all():
-            lines.append(f"The cavity alone would be off by {size}.")
-        else:
-            which = "The other cavities" if refitted.any() else "The cavities"
-            size = f"{float(error[~refitted].max()):.2g}"
-            lines.append(f"{which} were corrected, for errors estimated at {size} nats or less.")
-    return [" ".join(lines)]
+    elif (sound := ~refitted & ~flagged).any():
+        which = "The other cavities" if (refitted | flagged).any() else "The cavities"
+        lines.append(
+            f"{which} were corrected; before that, the worst was off by an estimated "
+            f"{float(error[sound].max()):.2g} nats."
+        )
+    elif not flagged.any():
+        lines.append(f"The worst cavity was off by {float(error.max()):.2g} nats.")
+    return " ".join(lines)
 
 
 def header(shape: tuple[int, ...], groups: int | None, inference: str, method: str) -> str:
@@ -68,10 +72,13 @@ def header(shape: tuple[int, ...], groups: int | None, inference: str, method: s
 
 
 def printout(
-    header: str, n: int, estimates: dict[str, tuple[Tensor, Tensor]], notes: list[str]
+    header: str,
+    estimates: dict[str, tuple[Tensor, Tensor]],
+    average: tuple[Tensor, Tensor],
+    notes: list[str],
 ) -> str:
     """The header, the table of estimates with their standard errors, and the notes."""
-    table = _batch_table(estimates) if estimates["elpd"][0].dim() else _table(estimates, n)
+    table = _batch_table(estimates) if average[0].dim() else _table(estimates, average)
     lines = [header, "", *table, ""]
     fixed = (
         "Hyperparameters were held fixed. If they were fitted to these data, elpd is optimistic."
@@ -79,10 +86,12 @@ def printout(
     return "\n".join(lines + [textwrap.fill(note, _WIDTH) for note in [*notes, fixed]])
 
 
-def _table(estimates: dict[str, tuple[Tensor, Tensor]], n: int) -> list[str]:
+def _table(
+    estimates: dict[str, tuple[Tensor, Tensor]], average: tuple[Tensor, Tensor]
+) -> list[str]:
     rows = [["", "Estimate", "SE"]]
     rows += [[name, f"{value:.2f}", f"{se:.2f}"] for name, (value, se) in estimates.items()]
-    rows.append(["elpd / n", *(f"{part / n:.3f}" for part in estimates["elpd"])])
+    rows.append(["elpd / n", *(f"{part:.3f}" for part in average)])
     return _align(rows)
 
 
@@ -104,14 +113,18 @@ def _align(rows: list[list[str]]) -> list[str]:
     ]
 
 
-def _name(mask: Tensor) -> str:
+def _name(mask: Tensor, groups: Tensor | None) -> str:
     count = int(mask.sum())
     if count == mask.numel() > 1:
         return "all points"
-    indices = mask.nonzero()[:_MAX_ROWS].tolist()
-    rows = ", ".join(str(index[0] if len(index) == 1 else index) for index in indices)
-    more = ", ..." if count > _MAX_ROWS else ""
-    return f"{_count(count, 'point')} (row{'s' * (count > 1)} {rows}{more})"
+    where = mask.nonzero()
+    name = _count(count, "point")
+    if groups is not None:
+        folds = torch.cat([where[:, :-1], groups[where[:, -1:]]], -1).unique(dim=0)
+        name += f" in {_count(len(folds), 'group')}"
+    rows = ", ".join(":".join(map(str, index)) for index in where[:_MAX_ROWS].tolist())
+    kind = "model:row" if mask.dim() > 1 else f"row{'s' * (count > 1)}"
+    return f"{name} ({kind} {rows}{', ...' * (count > _MAX_ROWS)})"
 
 
 def _count(count: int, noun: str) -> str:

@@ -73,16 +73,21 @@ class LOOResult:
             "elpd": (self.elpd, self.se),
             "p_loo": (self.p_loo, self._standard_error(self._training - self.pointwise)),
         }
-        notes = [*self._notes, *report.doubts(self._doubts)]
+        notes = [*self._notes, *report.doubts(self._doubts, self._groups)]
         if self._inference != "exact":
-            notes += report.status(self._method, self.refitted, self.flagged, self.error_estimate)
+            notes.append(
+                report.status(self.refitted, self.flagged, self.error_estimate, self._groups)
+            )
         elif bool(self.flagged.any()):
             notes.append(report.FLAGGED)
         if bool((self.mean.isnan() | self.variance.isnan()).any()):
             notes.append("`mean` or `variance` is NaN where the likelihood states no such moment.")
         groups = None if self._groups is None else int(self._groups.max()) + 1
         header = report.header(self.pointwise.shape, groups, self._inference, self._method)
-        return report.printout(header, self.pointwise.shape[-1], estimates, notes)
+        # Centred, so that groups of unequal size add no spread of their own.
+        mean, n = self.pointwise.mean(-1), self.pointwise.shape[-1]
+        average = mean, self._standard_error(self.pointwise - mean.unsqueeze(-1)) / n
+        return report.printout(header, estimates, average, notes)
 
     def _standard_error(self, values: Tensor) -> Tensor:
         """Of the sum over the last axis, with the groups' sums as the independent terms."""

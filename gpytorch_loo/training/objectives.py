@@ -10,6 +10,7 @@ from gpytorch.mlls._approximate_mll import _ApproximateMarginalLogLikelihood
 from torch import Tensor
 
 from ..adapters.data import per_point, same_values
+from ..posterior import Posterior
 from ..results.result import LOOResult
 from .strategies import EPStrategy, LaplaceStrategy, SiteStrategy
 
@@ -60,14 +61,21 @@ class SiteMarginalLogLikelihood(_ApproximateMarginalLogLikelihood):
         return value.to(approximate_dist_f.mean.dtype)
 
     def loo(
-        self, *, method: str = "auto", groups: Any = None, max_refits: int | None = None
+        self,
+        *,
+        method: str = "auto",
+        groups: Any = None,
+        max_refits: int | None = None,
+        progress: bool | None = None,
     ) -> LOOResult:
         """Leave-one-out cross-validation of the model as it is now. See `Posterior.loo`.
 
         Before the optimiser's step, it uses the sites of the forward pass, and method="cavity"
         costs almost nothing. After the parameters have changed, it first updates the sites.
         """
-        return self._strategy._posterior().loo(method=method, groups=groups, max_refits=max_refits)
+        own = self._strategy._posterior()
+        posterior = Posterior(own._problem, own._rule, own._found, progress)
+        return posterior.loo(method=method, groups=groups, max_refits=max_refits)
 
     def _log_likelihood_term(
         self, approximate_dist_f: MultivariateNormal, target: Any, **kwargs: Any

@@ -97,6 +97,7 @@ def test_a_cap_counts_groups_and_holds_for_each_model_of_a_batch(load):
         result = gloo.loo(model, case.parts("ep")[1], case.x, case.y, **options)
     assert [groups[mask].unique().numel() for mask in result.refitted] == [1, 1]
     assert result.refitted.sum(-1).tolist() == [2, 2]
+    assert "Refitted: 4 points in 2 groups (model:row 0:" in " ".join(str(result).split())
 
 
 def test_the_cavity_method_estimates_nothing(load):
@@ -110,7 +111,7 @@ def test_the_printout_says_what_was_done(load):
     auto, exact = (" ".join(str(posterior.loo(method=m)).split()) for m in ("auto", "exact"))
     assert f"Refitted: {posterior.loo().refitted.sum()} points" in auto
     assert "other cavities were corrected" in auto
-    assert "cavity alone would be off" in exact
+    assert "Refitted: all points. The worst cavity was off by" in exact
 
 
 @pytest.mark.parametrize(

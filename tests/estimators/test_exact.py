@@ -12,9 +12,10 @@ import gpytorch_loo as gloo
 from gpytorch_loo.gaussian.dense import DensePrior
 from gpytorch_loo.gaussian.folds import Folds
 from gpytorch_loo.inference.folds.laplace import LaplaceFolds
+from gpytorch_loo.likelihoods import PoissonLikelihood
 
 from ..datasets import REAL, SMALL
-from ..models import METHODS, Exact, Prior, close, double, rbf
+from ..models import METHODS, Exact, Prior, close, double, rbf, trainable
 from ..problems import PAIRS, outliers, problem, student
 from ..refits import counting_plain_refits, from_subsets, moments, plain
 
@@ -79,6 +80,42 @@ def test_the_fast_path_takes_singular_and_diagonal_priors(method, kernel):
     assert count() == 0
 
 
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("count", [5.0, 20.0, 200.0, 5000.0])
+def test_a_fold_that_moves_along_one_line_does_not_drift(method, count):
+    arguments = Prior(rbf(1.0, 10.0)), PoissonLikelihood(), double([0, 0.1]), double([0, count])
+    result = gloo.loo(*arguments, inference=method, method="exact")
+    close(moments(result), from_subsets(*arguments, torch.arange(2), method), 1e-3)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_student_t_under_a_prior_of_low_rank(seed):
+    kernel = gpytorch.kernels.LinearKernel()
+    kernel.variance = 100.0
+    posterior, groups = infer("student_t", "laplace", 20, seed, kernel), torch.arange(20) // 2
+    with counting_plain_refits() as count:
+        result = posterior.loo(method="exact", groups=groups)
+    close(moments(result), moments(plain(posterior, groups)), 1e-5)
+    assert count() <= 4
+
+
+@pytest.mark.parametrize("settings", [gloo.Laplace, gloo.EP])
+def test_a_loose_tolerance_does_not_reach_the_folds(settings):
+    loose, tight = (infer("probit", settings(t), 40, 0, rbf(1.0, 30.0)) for t in (0.1, 1e-7))
+    close(loose.loo(method="exact").pointwise, plain(tight).pointwise, 3e-4)
+
+
+def test_a_refit_that_does_not_converge_is_flagged():
+    x, y = torch.zeros(3).double(), double([2.0, 2.0, -1.0])
+    posterior = gloo.infer(
+        Prior(rbf(1.0, 4.0)), student(0.01, 4.0), x, y, inference=gloo.EP(1e-5, 4)
+    )
+    with pytest.warns(gloo.ReliabilityWarning, match="The refit did not converge"):
+        result = posterior.loo(method="exact")
+    assert result.converged
+    assert result.flagged.tolist() == result.error_estimate.isinf().tolist() == [True, True, False]
+
+
 def test_gaussian_noise_needs_no_refits():
     posterior = gloo.infer(Exact(*problem("gaussian")[:3]))
     for method in ("auto", "exact"):
@@ -127,6 +164,8 @@ def test_a_tight_memory_limit_makes_smaller_chunks_and_the_same_result(method):
 def test_the_progress_bar_counts_folds(capsys, progress, shown):
     infer("probit", "laplace", progress=progress).loo(method="exact")
     assert ("14/14" in capsys.readouterr().err) == shown
+    trainable("ep", *problem("probit")[:3])[1].loo(method="exact", progress=progress)
+    assert ("12/12" in capsys.readouterr().err) == shown
 
 
 @pytest.mark.parametrize("seed", range(40))

@@ -9,6 +9,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from sklearn.model_selection import KFold
 
 import gpytorch_loo as gloo
 
@@ -111,6 +112,18 @@ def test_the_standard_error_counts_groups():
     assert "Leave-group-out cross-validation of 12 points in 5 groups" in str(result)
 
 
+def test_the_error_of_the_mean_does_not_count_the_spread_of_the_sizes():
+    x, y, _, _ = problem("gaussian")
+    rows = []
+    for unit in (1, 1000):
+        likelihood = gpytorch.likelihoods.GaussianLikelihood().double()
+        likelihood.noise = double(unit**2)
+        result = gloo.loo(Exact(x, unit * y, likelihood, rbf(1.0, unit**2)), groups=GROUPS)
+        rows += [line.split()[-1] for line in str(result).splitlines() if "elpd / n" in line]
+    centred = pd.Series(result.pointwise - result.pointwise.mean()).groupby(GROUPS.numpy()).sum()
+    assert rows == [f"{(5 * centred.var()) ** 0.5 / 12:.3f}"] * 2
+
+
 NAMES = [f"site <{label}>" for label in GROUPS.tolist()]
 
 
@@ -132,6 +145,9 @@ NAMES = [f"site <{label}>" for label in GROUPS.tolist()]
         GROUPS.float()[:, None] / 3,
         GROUPS + 2**62,
         list(GROUPS),
+        list(zip(GROUPS // 4, GROUPS % 4, strict=True)),
+        GROUPS[:, None].tolist(),
+        pd.DataFrame({"site": NAMES}).groupby("site"),
         [{4: 1, 9: "1"}.get(label, label) for label in GROUPS.tolist()],
         [(label // 4, str(label % 4)) for label in GROUPS.tolist()],
     ],
@@ -150,6 +166,9 @@ def test_labels_come_in_any_ordinary_form(labels):
         (GROUPS.double().where(GROUPS != 2, torch.nan), r"groups\[5\] is missing"),
         (np.ma.masked_equal(GROUPS.numpy(), 9), r"groups\[2\] is missing"),
         (np.array(["2020", "NaT"] * 6, dtype="datetime64[ns]"), r"groups\[1\] is missing"),
+        ([(1, float("nan"))] + [(1, 2)] * 11, r"groups\[0\] is missing"),
+        (list(KFold(3).split(GROUPS)), "splits of scikit-learn"),
+        (KFold(3), "splits of scikit-learn"),
         (10, "for k random folds"),
         ("site", "Pass the column itself"),
         (GROUPS.expand(2, 12).T, r"shape \(12, 2\)"),
@@ -165,5 +184,5 @@ def test_a_group_too_large_for_memory_is_refused():
     model = Exact(*problem("gaussian", 100)[:3])
     with gloo.memory_limit(6 * 8 * 100**2 / 2**30):
         assert gloo.loo(model, groups=torch.arange(100) % 5).elpd.isfinite()
-        with pytest.raises(ValueError, match="a group of 90 points needs about"):
+        with pytest.raises(ValueError, match=r"holding out 90 points needs about.*smaller groups"):
             gloo.loo(model, groups=torch.arange(100) < 90)

@@ -17,6 +17,7 @@ from ...gaussian.folds import Folds
 from ...gaussian.triangular import dot, ratio
 
 MAX_STEPS = 60
+MAX_TOLERANCE = 1e-5  # a looser one suits a fit, but the errors of the folds add up
 _SECOND_ORDER = 0.25
 _SHRINK = 0.8  # the share of busy folds at which copying them pays
 State = tuple[Tensor, ...]

@@ -33,7 +33,7 @@ _ROUGH = 3e-3
 _NO_VARIANCE = 1e-100
 _SKIPPED_NATS = 0.07  # about the most that the skipped second sweeps add up to
 _STILL_TO_COME = 0.5  # of the second sweep
-_LOOSENESS = 100  # of the bound: held-out points are off by under a twentieth of it
+_LOOSENESS = 100  # of the bound, beside the errors measured at the held-out points
 
 
 class EPFolds(FoldSolver):
@@ -66,8 +66,10 @@ class EPFolds(FoldSolver):
         return extrapolate(folds, Change(*first.add_(second)), Change(*second), _STILL_TO_COME)
 
     def solve(self, folds: Folds) -> tuple[Marginals, Tensor]:
-        if isinstance(self.power, Tensor):  # only a refit can tell what power a fold needs
-            return folds.held_out, torch.zeros_like(folds.proper)
+        # Under fractional EP, only a plain refit can tell what power a fold needs.
+        whole = folds.proper & (self.power == 1)
+        if not bool(whole.any()):
+            return folds.held_out, whole
         zeros = zeros_like(folds.mean)
         state = self._converge(folds, zeros, zeros, zeros)
         (_, precision, weights), found = settle(
@@ -75,7 +77,7 @@ class EPFolds(FoldSolver):
         )
         mean = held_out_mean(folds, weights)
         variance, proper = held_out_variance(folds, precision, self._tolerance)
-        return Marginals(mean, variance), found & proper
+        return Marginals(mean, variance), whole & found & proper
 
     def _converge(self, folds: Folds, anchor: Tensor, weights: Tensor, higher: Tensor) -> State:
         """Sweep from the changes at which the `higher` orders were measured."""
@@ -91,7 +93,9 @@ class EPFolds(FoldSolver):
         size = precision.abs()
         norm = dot(size, folds.squared_times(size)).clamp_min(0).sqrt()
         moved = folds.squared_times((precision - anchor).abs()) / sweep.variance
-        bound = torch.maximum(norm * moved.amax(-1, keepdim=True), _LOOSENESS * best.residual)
+        # After a large change the rounds converge slowly, and the later ones add up.
+        bound = norm * moved.amax(-1, keepdim=True) * (2 * norm).pow(3).clamp_min(1)
+        bound = torch.maximum(bound, _LOOSENESS * best.residual)
         return bound.where(best.residual <= tolerance, torch.nan), precision, weights, higher
 
     def _round(self, folds: Folds, state: State) -> State:

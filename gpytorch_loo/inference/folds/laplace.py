@@ -28,6 +28,8 @@ from .base import (
 )
 
 _STILL_TO_COME = 0.3  # of the first step
+_CANCELLED = 1e-4  # a share of the squared direction
+_DRIFT = 1e-6  # standard deviations
 _BASIN = 0.05  # a residual at which the search has chosen its mode
 
 
@@ -52,12 +54,15 @@ class LaplaceFolds(FoldSolver):
     def solve(self, folds: Folds) -> tuple[Marginals, Tensor]:
         zeros = zeros_like(folds.mean)
         start = self._state(folds, *self._start(folds), folds.variance.sqrt_(), zeros, zeros)
-        (_, weights, gradient, precision), found = settle(
-            folds, start, self._step, self.tolerance, wanted=4
-        )
-        mean = held_out_mean(folds, weights + gradient)
+        state, found = settle(folds, start, self._step, self.tolerance, wanted=5)
+        _, weights, gradient, precision, latent = state
+        # The latent values and w are updated apart, so rounding could have parted them.
+        drift = held_out_mean(folds, weights) - folds.members.pick(latent)
+        together = (drift.square() <= _DRIFT**2 * folds.held_out.variance).all(-1, keepdim=True)
         variance, proper = held_out_variance(folds, precision, self.tolerance)
-        return Marginals(mean, variance), found & proper
+        return Marginals(
+            held_out_mean(folds, weights + gradient), variance
+        ), found & together & proper
 
     def _start(self, folds: Folds) -> tuple[Tensor, Tensor]:
         """Latent values in the basin of the fold's mode, and their w."""
@@ -70,7 +75,8 @@ class LaplaceFolds(FoldSolver):
         search = ModeSearch(prior, HeldOut(self.density, held_out), None)
         settled = search.run(_BASIN, MAX_STEPS)
         latent = search.latent.where(settled, torch.nan)
-        return latent, _excess(folds, search.weights, latent)
+        # Under a singular prior, its inexact steps can leave weights at the held-out points.
+        return latent, search.weights.where(held_out, _excess(folds, search.weights, latent))
 
     def _change(self, folds: Folds, latent: Tensor) -> Change:
         slope, curvature = self.density.slope_and_curvature(latent)
@@ -90,10 +96,13 @@ class LaplaceFolds(FoldSolver):
         """A Newton step along a direction that the present Hessian makes conjugate to the last."""
         _, weights, gradient, precision, latent, scale, in_latent, in_weights = state
         search = folds.times(gradient.unsqueeze(-2)).squeeze(-2)
-        # A singular prior hides part of the gradient from the search. That part is set right.
-        hidden = dot(gradient, search) < self.tolerance**2
-        image = in_weights.addcmul(precision, in_latent)
-        conjugate = -ratio(dot(search, image), dot(in_latent, image)).masked_fill(hidden, 0)
+        size, image = dot(gradient, search), in_weights.addcmul(precision, in_latent)
+        conjugate = -ratio(dot(search, image), dot(in_latent, image))
+        # Where the fold moves along one line, the new direction cancels to rounding: start afresh.
+        overlap = 2 * dot(gradient, in_latent) + conjugate * dot(in_latent, in_weights)
+        # A singular prior hides part of the gradient from the search. A whole step removes it.
+        hidden = size < self.tolerance**2
+        conjugate.masked_fill_(hidden | (size + conjugate * overlap < _CANCELLED * size), 0)
         in_latent = search.addcmul_(in_latent, conjugate)
         in_weights = gradient.addcmul(in_weights, conjugate)
         curvature = dot(in_latent, in_weights.addcmul(precision, in_latent))

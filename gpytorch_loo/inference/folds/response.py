@@ -12,10 +12,10 @@ from torch import Tensor
 from ...gaussian.base import Marginals
 from ...likelihoods.density import Density
 from ...likelihoods.quadrature import leading
+from .base import MAX_TOLERANCE
 
 _NODES = (5, 3)  # for the mean and the variance; odd, so that the cavity itself is among them
-_RADII = (0.3, 0.05)  # in standard deviations, and relative to the variance
-_RADII_TOLERANCE = 1e-5
+_RADII = (0.3, 0.05)  # in standard deviations, and relative to the variance; at MAX_TOLERANCE
 _INTEGRALS = 4096  # at a time
 
 
@@ -26,7 +26,7 @@ class SiteResponse:
         self, density: Density, centre: Marginals, power: Tensor | None, tolerance: float
     ) -> None:
         self._density, self._centre, self._power = density, centre, power
-        shrink = min(tolerance / _RADII_TOLERANCE, 1.0)
+        shrink = tolerance / MAX_TOLERANCE
         radii = (
             radius * shrink ** (1 / count) for radius, count in zip(_RADII, _NODES, strict=True)
         )
