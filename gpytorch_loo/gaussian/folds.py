@@ -95,6 +95,11 @@ class Folds:
         """Of every point."""
         return self.widening.add_(self.summary.marginals.variance)
 
+    @property
+    def mask(self) -> Tensor:
+        """Which of all the points are held out."""
+        return ~self.drop_(torch.ones_like(self.mean, dtype=torch.bool))
+
     def drop_(self, values: Tensor) -> Tensor:
         """Set the held-out points' entries to zero."""
         return values.scatter_(-1, self.members.index, 0)

@@ -14,13 +14,13 @@ from ..likelihoods.density import Density
 from .double_loop import double_loop
 from .folds.base import MAX_TOLERANCE, FoldSolver
 from .folds.ep import EPFolds
-from .mode import ModeSearch
+from .mode import ROUGH_MODE, ModeSearch
 from .parallel import parallel_ep
 from .rule import Approximation, IterativeRule, require_proper, zero_with_gradient
 from .sweep import Iterate, Sweeper
 
 _FRACTIONS = (0.5, 0.25, 0.1)
-_START_TOLERANCE, _START_STEPS, _START_SHARPNESS = 2.0, 12, 1e4
+_START_SHARPNESS = 1e4
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ def _starts(prior: Prior, density: Density, start: Sites | None) -> Iterator[Sit
     if density.smooth:
         with contextlib.suppress(NumericalError):  # EP itself needs no finite point
             search = ModeSearch(prior, density, None)
-            search.run(_START_TOLERANCE, _START_STEPS)
+            search.run(*ROUGH_MODE)
             yield search.sites(safe=not density.log_concave)
     location, width = density.landmark
     precision = torch.minimum(width**-2, _START_SHARPNESS / prior.variance)  # a step has no width

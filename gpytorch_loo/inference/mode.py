@@ -12,6 +12,7 @@ from ..likelihoods.density import Density
 from ..likelihoods.quadrature import leading
 from .rule import require_proper
 
+ROUGH_MODE = (2.0, 12)  # the tolerance and steps of a search that only starts EP
 _LENGTHS = (0.0, 1.0, 0.5, 1.5, 2.0, 4.0)
 _SHORTER_LENGTHS = (0.0, *(0.25**power for power in range(1, 25)))
 _ROUNDING = 1e-6  # nats; a log likelihood of large counts is a difference of huge terms

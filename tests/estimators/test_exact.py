@@ -88,6 +88,25 @@ def test_a_fold_that_moves_along_one_line_does_not_drift(method, count):
     close(moments(result), from_subsets(*arguments, torch.arange(2), method), 1e-3)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_the_curvature_converges_where_the_sites_vanish(seed):
+    posterior = infer("log_logistic", "laplace", 3, seed, rbf(3.0, 1e6))
+    close(posterior.loo(method="exact").pointwise, plain(posterior).pointwise, 1e-4)
+
+
+def test_under_ep_a_fold_that_starts_from_another_mode_gets_a_plain_refit():
+    x, y = torch.zeros(9).double(), double([2.0] * 5 + [-2.0] * 4)
+    groups = torch.tensor([0, 0, 1, 2, 3, 4, 5, 6, 7])
+    arguments = Prior(rbf(1.0, 4.0)), student(0.01, 7.0), x, y
+    posterior, expected = (
+        gloo.infer(*arguments, inference="ep"),
+        from_subsets(*arguments, groups, "ep"),
+    )
+    assert posterior.mean[0] * expected[0, 0] < -2
+    for method in ("auto", "exact"):
+        close(moments(posterior.loo(method=method, groups=groups))[:, 0], expected[:, 0], 1e-4)
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_student_t_under_a_prior_of_low_rank(seed):
     kernel = gpytorch.kernels.LinearKernel()

@@ -11,24 +11,15 @@ from torch import Tensor
 
 from ...gaussian.base import Marginals, Prior
 from ...gaussian.folds import Folds
-from ...gaussian.shared import SharedPrior
 from ...gaussian.triangular import dot, ratio, zeros_like
-from ...likelihoods.density import Density, HeldOut
-from ..mode import ModeSearch
-from .base import (
-    MAX_STEPS,
-    Change,
-    Estimate,
-    FoldSolver,
-    State,
-    extrapolate,
-    held_out_mean,
-    held_out_variance,
-    settle,
-)
+from ...likelihoods.density import Density
+from .base import Change, Estimate, FoldSolver
+from .estimate import extrapolate
+from .steps import MAX_STEPS, State, fresh_search, held_out_mean, held_out_variance, settle
 
 _STILL_TO_COME = 0.3  # of the first step
 _CANCELLED = 1e-4  # a share of the squared direction
+_HIDDEN = 1e-8  # a share of the squared gradient
 _DRIFT = 1e-6  # standard deviations
 _BASIN = 0.05  # a residual at which the search has chosen its mode
 
@@ -52,31 +43,28 @@ class LaplaceFolds(FoldSolver):
         )
 
     def solve(self, folds: Folds) -> tuple[Marginals, Tensor]:
-        zeros = zeros_like(folds.mean)
-        start = self._state(folds, *self._start(folds), folds.variance.sqrt_(), zeros, zeros)
+        zeros, variance = zeros_like(folds.mean), folds.variance
+        # A slope moves its point by so many standard deviations, and widths of the likelihood.
+        scale = variance.sqrt().addcdiv_(variance, self.density.landmark.width)
+        start = self._state(folds, *self._start(folds), variance, scale, zeros, zeros)
         state, found = settle(folds, start, self._step, self.tolerance, wanted=5)
         _, weights, gradient, precision, latent = state
         # The latent values and w are updated apart, so rounding could have parted them.
         drift = held_out_mean(folds, weights) - folds.members.pick(latent)
         together = (drift.square() <= _DRIFT**2 * folds.held_out.variance).all(-1, keepdim=True)
         variance, proper = held_out_variance(folds, precision, self.tolerance)
-        return Marginals(
-            held_out_mean(folds, weights + gradient), variance
-        ), found & together & proper
+        mean = held_out_mean(folds, weights + gradient)
+        return Marginals(mean, variance), found & together & proper
 
     def _start(self, folds: Folds) -> tuple[Tensor, Tensor]:
         """Latent values in the basin of the fold's mode, and their w."""
         if self.density.log_concave:
             return folds.mean, zeros_like(folds.mean)
-        # The held-out points helped to choose the mode that the cavity is near. So each fold
-        # follows the path that inference takes from the prior mean.
-        held_out = ~folds.drop_(torch.ones_like(folds.mean, dtype=torch.bool))
-        prior = SharedPrior(self.prior.mean.expand_as(held_out), self.prior)
-        search = ModeSearch(prior, HeldOut(self.density, held_out), None)
+        search = fresh_search(self.prior, self.density, folds)
         settled = search.run(_BASIN, MAX_STEPS)
         latent = search.latent.where(settled, torch.nan)
         # Under a singular prior, its inexact steps can leave weights at the held-out points.
-        return latent, search.weights.where(held_out, _excess(folds, search.weights, latent))
+        return latent, search.weights.where(folds.mask, _excess(folds, search.weights, latent))
 
     def _change(self, folds: Folds, latent: Tensor) -> Change:
         slope, curvature = self.density.slope_and_curvature(latent)
@@ -84,31 +72,31 @@ class LaplaceFolds(FoldSolver):
             folds.drop_(curvature - folds.summary.sites.precision), _excess(folds, slope, latent)
         )
 
-    def _state(
-        self, folds: Folds, latent: Tensor, weights: Tensor, scale: Tensor, *direction: Tensor
-    ) -> State:
+    def _state(self, folds: Folds, latent: Tensor, weights: Tensor, *rest: Tensor) -> State:
+        """`rest` is the cavity's variances, the residual's scale and the last direction."""
+        variance, scale, *_ = rest
         precision, wanted = self._change(folds, latent)
         gradient = wanted.sub_(weights)
-        residual = (gradient * scale).abs_().amax(-1, keepdim=True)
-        return residual, weights, gradient, precision, latent, scale, *direction
+        moves = (precision * variance).add_(1).reciprocal_().mul_(gradient).mul_(scale)
+        return moves.abs_().amax(-1, keepdim=True), weights, gradient, precision, latent, *rest
 
     def _step(self, folds: Folds, state: State) -> State:
         """A Newton step along a direction that the present Hessian makes conjugate to the last."""
-        _, weights, gradient, precision, latent, scale, in_latent, in_weights = state
+        _, weights, gradient, precision, latent, variance, scale, in_latent, in_weights = state
         search = folds.times(gradient.unsqueeze(-2)).squeeze(-2)
         size, image = dot(gradient, search), in_weights.addcmul(precision, in_latent)
         conjugate = -ratio(dot(search, image), dot(in_latent, image))
         # Where the fold moves along one line, the new direction cancels to rounding: start afresh.
         overlap = 2 * dot(gradient, in_latent) + conjugate * dot(in_latent, in_weights)
         # A singular prior hides part of the gradient from the search. A whole step removes it.
-        hidden = size < self.tolerance**2
+        hidden = size < _HIDDEN * dot(gradient.square(), variance)
         conjugate.masked_fill_(hidden | (size + conjugate * overlap < _CANCELLED * size), 0)
         in_latent = search.addcmul_(in_latent, conjugate)
         in_weights = gradient.addcmul(in_weights, conjugate)
         curvature = dot(in_latent, in_weights.addcmul(precision, in_latent))
         length = ratio(dot(gradient, in_latent), curvature).masked_fill(hidden, 1)
         latent, weights = latent.addcmul(in_latent, length), weights.addcmul(in_weights, length)
-        return self._state(folds, latent, weights, scale, in_latent, in_weights)
+        return self._state(folds, latent, weights, variance, scale, in_latent, in_weights)
 
 
 def _excess(folds: Folds, slope: Tensor, latent: Tensor) -> Tensor:

@@ -25,7 +25,8 @@ class SiteResponse:
     def __init__(
         self, density: Density, centre: Marginals, power: Tensor | None, tolerance: float
     ) -> None:
-        self._density, self._centre, self._power = density, centre, power
+        self.density, self.centre, self._power = density, centre, power
+        self.fraction = 1.0 if power is None else power
         shrink = tolerance / MAX_TOLERANCE
         radii = (
             radius * shrink ** (1 / count) for radius, count in zip(_RADII, _NODES, strict=True)
@@ -43,8 +44,8 @@ class SiteResponse:
         ).contiguous()
 
     def __call__(self, cavity: Marginals) -> tuple[Tensor, Tensor]:
-        along = (cavity.mean - self._centre.mean).div_(self._reach.mean)
-        across = (cavity.variance - self._centre.variance).div_(self._reach.variance)
+        along = (cavity.mean - self.centre.mean).div_(self._reach.mean)
+        across = (cavity.variance - self.centre.variance).div_(self._reach.variance)
         precision, slope = (
             _horner([_horner(list(row), across) for row in table], along)
             for table in self._coefficients
@@ -60,11 +61,10 @@ class SiteResponse:
     def _integrate(self, cavity: Marginals) -> Tensor:
         size, parts = max(1, _INTEGRALS // cavity.mean[0].numel()), []
         for mean, variance in zip(*(part.split(size) for part in cavity), strict=True):
-            sites = self._density.tilted(Marginals(mean, variance), self._power).sites
+            sites = self.density.tilted(Marginals(mean, variance), self._power).sites
             precision, shift = sites.expand_as(mean)
-            parts.append(torch.stack([precision, shift - precision * self._centre.mean]))
-        values = torch.cat(parts, 1)
-        return values if self._power is None else values / self._power
+            parts.append(torch.stack([precision, shift - precision * self.centre.mean]))
+        return torch.cat(parts, 1) / self.fraction
 
 
 def _chebyshev(count: int, like: Tensor) -> tuple[Tensor, Tensor]:
