@@ -7,12 +7,14 @@ import os
 from contextvars import ContextVar
 from pathlib import Path
 
+import numpy as np
 import torch
 
 _GIB = 2**30
 _DEFAULT_SHARE = 0.8
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _UNKNOWN_MEMORY = 16 * _GIB
+_LARGEST_HEAP_BLOCK = 30 * 2**20
 _limits: ContextVar[tuple[float, ...]] = ContextVar("memory_limits", default=())
 
 
@@ -59,6 +61,16 @@ def require_memory(
 def spare_entries(shape: tuple[int, ...], copies: int, device: torch.device) -> float:
     """How many more float64 values are within the limit, beside `copies` tensors of this shape."""
     return _limit(device) / 8 - copies * math.prod(shape)
+
+
+def retain_pages(entries: float, device: torch.device) -> None:
+    """Let the allocator keep room for so many float64 temporaries between their uses.
+
+    glibc gives free memory back to the system once it is twice the largest block yet freed, and
+    faulting it in again can take a third of the time. This frees a block that was never touched.
+    """
+    if device.type == "cpu":
+        np.empty(int(min(max(4 * entries, 0), _LARGEST_HEAP_BLOCK)), dtype=np.uint8)
 
 
 def _limit(device: torch.device) -> float:

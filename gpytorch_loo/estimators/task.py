@@ -15,14 +15,14 @@ from ..gaussian.folds import Folds
 from ..inference.folds.base import FoldSolver
 from ..inference.rule import Approximation, SiteRule
 from ..likelihoods.density import Density, Tilted
-from ..memory import require_memory, spare_entries
+from ..memory import require_memory, retain_pages, spare_entries
 from .partition import Partition
 
 _QUIET_SECONDS = 2
 _MATRICES = 5  # the prior, the factor, the covariance, its square, and one fold's factor
 _ARRAYS_A_FOLD, _ARRAYS_A_POINT = 150, 10  # of n entries, at the peak of the work on a chunk
 # A chunk should stay in a CPU's cache, but have enough rows for a fast matrix product.
-_CPU_ENTRIES, _OTHER_ENTRIES, _MIN_ROWS = 2**16, 2**23, 192
+_CPU_ENTRIES, _OTHER_ENTRIES, _MIN_ROWS, _MIN_BATCH_ROWS = 2**16, 2**23, 192, 16
 
 
 @dataclass(frozen=True)
@@ -81,18 +81,27 @@ class Task:
             summary.weights.square() * summary.marginals.variance + (1 - summary.retained).abs()
         )
         chunks = self.partition.chunks(wanted, effort, self._capacity)
+        retain_pages(
+            min(self._spare, _ARRAYS_A_FOLD * wanted.numel() * len(self.partition)), wanted.device
+        )
         with self.bar(description, sum(len(members.index) for members in chunks)) as bar:
             for members in chunks:
                 yield Folds.without(summary, self._covariance, members)
                 bar.update(len(members.index))
 
-    def _capacity(self, size: int) -> int:
+    @property
+    def _spare(self) -> float:
+        """The entries that chunks may use."""
         mean = self.prior.mean
-        shape, n = (*mean.shape, mean.shape[-1]), mean.shape[-1]
+        return spare_entries((*mean.shape, mean.shape[-1]), _MATRICES, mean.device)
+
+    def _capacity(self, size: int) -> int:
+        """How many groups of this size make a chunk."""
+        mean = self.prior.mean
         entries = _CPU_ENTRIES if mean.device.type == "cpu" else _OTHER_ENTRIES
-        fast = max(entries // mean.numel(), _MIN_ROWS * n // mean.numel(), 16) // size
-        fitting = spare_entries(shape, _MATRICES, mean.device) / mean.numel()
-        return max(1, int(min(fast, fitting / (_ARRAYS_A_FOLD + _ARRAYS_A_POINT * size))))
+        rows = max(max(entries, _MIN_ROWS * mean.shape[-1]) // mean.numel(), _MIN_BATCH_ROWS)
+        fitting = self._spare / (mean.numel() * (_ARRAYS_A_FOLD + _ARRAYS_A_POINT * size))
+        return max(1, int(min(rows // size, fitting)))
 
 
 def require_room(partition: Partition, latent: Tensor) -> None:

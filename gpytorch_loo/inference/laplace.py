@@ -15,6 +15,7 @@ from .mode import ModeSearch
 from .rule import Approximation, IterativeRule, require_proper, taylor_site_term, zero_with_gradient
 
 _MAX_CHECKS = 5
+_MANY_FOLDS, _MAX_SLACK = 4000, 10.0
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,9 @@ class Laplace(IterativeRule):
         return Approximation(posterior, site_term, residual, converged, search.steps)
 
     def _fold_solver(self, found: Approximation, prior: Prior, density: Density) -> FoldSolver:
-        return LaplaceFolds(prior, density, min(self.tolerance, MAX_TOLERANCE))
+        # A score is off by a small part of its fold's residual, but the n errors add up.
+        slack = min(max(_MANY_FOLDS / prior.mean.shape[-1], 1.0), _MAX_SLACK)
+        return LaplaceFolds(prior, density, slack * min(self.tolerance, MAX_TOLERANCE))
 
     def _surrogate(self, found: Approximation, prior: Prior, density: Density) -> Tensor:
         # The log determinant depends on the mode, and the mode on everything else: see
