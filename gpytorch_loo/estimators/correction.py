@@ -37,4 +37,4 @@ def correct(task: Task, solver: FoldSolver, cavity: LeftOut) -> Correction:
     # The two moments count apart, since their effects may cancel by chance.
     own_error = effect(latent.mean + slack.mean, latent.variance)
     own_error += effect(latent.mean, latent.variance + slack.variance)
-    return Correction(latent, effect(*cavity.latent) + own_error / 3, own_error)
+    return Correction(latent, effect(*cavity.latent) + own_error / 2, own_error)
