@@ -24,6 +24,7 @@ benchmark: $(VENV)/.benchmark
 	$(BIN)/python -m benchmarks.auto
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.refits
+	$(BIN)/python -m benchmarks.scale
 	$(BIN)/python -m benchmarks.training
 
 check-install:

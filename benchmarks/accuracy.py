@@ -31,7 +31,9 @@ def with_outliers(method: str) -> str:
     errors = []
     for seed in range(OUTLIER_PROBLEMS[method]):
         posterior = gloo.infer(*outliers(seed), inference=method, progress=False)
-        if posterior._found.power is None:  # under fractional EP every fold is a plain refit
+        if (
+            posterior._parts[0].found.power is None
+        ):  # under fractional EP every fold is a plain refit
             expected = plain(posterior)
             error = posterior.loo(method="exact").pointwise - expected.pointwise
             errors.append(error[~expected.flagged].abs())

@@ -5,7 +5,7 @@ import functools
 import torch
 
 import gpytorch_loo as gloo
-from gpytorch_loo.likelihoods.density import HeldOut
+from gpytorch_loo.likelihoods.wrappers import HeldOut
 from tests.datasets import MissingDataError
 from tests.models import METHODS
 
@@ -28,11 +28,13 @@ def cold_refits(posterior: gloo.Posterior) -> float:
 
     The kernel is evaluated once, which favours the refits.
     """
-    problem, n = posterior._problem, len(posterior.mean)
+    problem, n = posterior._parts[0].problem, len(posterior.mean)
     folds = (
         HeldOut(problem.density, torch.arange(n) == i) for i in range(0, n, n // SAMPLED_FOLDS)
     )
-    times = [seconds(functools.partial(posterior._rule._solve, problem.prior, d)) for d in folds]
+    times = [
+        seconds(functools.partial(posterior._parts[0].rule._solve, problem.prior, d)) for d in folds
+    ]
     return n * sum(times) / len(times)
 
 

@@ -5,6 +5,7 @@ from .api import infer, loo
 from .errors import ConvergenceWarning, ReliabilityWarning, UnsupportedModelError
 from .inference.ep import EP
 from .inference.laplace import Laplace
+from .inference.variational import Variational
 from .memory import memory_limit
 from .posterior import Posterior
 from .results.result import LOOResult
@@ -24,6 +25,7 @@ __all__ = [
     "Posterior",
     "ReliabilityWarning",
     "UnsupportedModelError",
+    "Variational",
     "fit",
     "infer",
     "likelihoods",

@@ -1,7 +1,7 @@
 """The posterior that `infer` returns, and the questions that it answers."""
 
 import numbers
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -9,20 +9,9 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
-from .adapters import forward
-from .adapters.data import TrainingData, as_inputs
-from .adapters.groups import group_labels
-from .adapters.model import Problem, problem_of
+from .adapters.lists import Rows
 from .errors import ReliabilityWarning, require_choice, warn
-from .estimators.auto import auto
-from .estimators.cavity import cavities
-from .estimators.exact import exact
-from .estimators.partition import Partition
-from .estimators.scoring import score
-from .estimators.task import Task, require_room
-from .gaussian.base import Sites
-from .inference.exact import Exact
-from .inference.rule import Approximation, SiteRule
+from .fitted import Fitted
 from .results import report
 from .results.result import LOOResult
 from .storage import read_format, with_format
@@ -47,14 +36,6 @@ def require_options(method: str, max_refits: int | None) -> None:
         )
 
 
-def partition_of(problem: Problem, groups: Any) -> Partition:
-    """Check the user's labels, and that the largest group can be held out within memory."""
-    mean = problem.prior.mean
-    partition = Partition(group_labels(groups, mean.shape[-1], mean.device))
-    require_room(partition, mean)
-    return partition
-
-
 @contextmanager
 def without_gradients() -> Iterator[None]:
     """No graph, but autograd stays available for a user's likelihood, also in inference mode."""
@@ -66,42 +47,38 @@ class Posterior:
     """A snapshot of a model's posterior, as `gloo.infer` returns it.
 
     Later changes to the model or the data do not reach it. Tensors are float64, on the model's
-    device; `...` is the model's batch shape.
+    device; `...` is the model's batch shape. With several outputs or classes, the moments get a
+    last axis. A variational model's posterior is that at the optimum of its ELBO.
     """
 
-    def __init__(
-        self, problem: Problem, rule: SiteRule, found: Approximation, progress: bool | None = None
-    ) -> None:
-        self._problem, self._rule, self._found, self._progress = problem, rule, found, progress
+    def __init__(self, parts: Sequence[Fitted], progress: bool | None = None) -> None:
+        self._parts, self._progress = tuple(parts), progress
+        self._rows = Rows([part.problem for part in parts])
 
     @property
     def mean(self) -> Tensor:
         """The latent mean at each training input: (..., n)."""
-        return self._found.posterior.summary.marginals.mean.clone()
+        return self._rows.moments([part.marginals.mean for part in self._parts])
 
     @property
     def variance(self) -> Tensor:
         """The latent variance at each training input: (..., n)."""
-        return self._found.posterior.summary.marginals.variance.clone()
+        return self._rows.moments([part.marginals.variance for part in self._parts])
 
     @property
     def log_evidence(self) -> Tensor:
         """log p(y), or the method's approximation to it, without any hyperprior: (...)."""
-        return self._found.log_evidence
+        return torch.stack([part.log_evidence for part in self._parts]).sum(0)
 
     @property
     def converged(self) -> bool:
         """Whether inference reached its tolerance, for every model of a batch."""
-        return bool(self._found.converged.all())
+        return all(bool(part.found.converged.all()) for part in self._parts)
 
     def predict(self, x: Any) -> MultivariateNormal:
         """The joint latent distribution at new inputs, (..., m, d). Gradients reach `x`."""
-        return self._predict(x, torch.float64)
-
-    def _predict(self, x: Any, dtype: torch.dtype) -> MultivariateNormal:
-        model, inputs = self._problem.model, self._problem.data.inputs
-        new_inputs = as_inputs(forward.split_inputs(model, x))
-        return forward.predict(model, inputs, self._found.posterior, new_inputs, dtype)
+        latent = self._rows.prediction([part.predict(x) for part in self._parts])
+        return latent.distribution(torch.float64)
 
     @without_gradients()
     def loo(
@@ -120,62 +97,37 @@ class Posterior:
                 worst first. The other doubtful ones are flagged. By default there is no limit.
 
         Warns:
-            ReliabilityWarning: Some points are flagged.
+            ReliabilityWarning: Some points are flagged, or a variational model's own q predicts
+                worse than the one that was scored.
         """
         require_options(method, max_refits)
-        task, found = self._task(groups), self._found
-        estimate = cavities(task)
-        if method == "auto":
-            estimate = auto(task, estimate, max_refits)
-        elif method == "exact":
-            estimate = exact(task, estimate)
-        concern = self._rule._concern(found)
-        notes = estimate.notes if concern is None else (str(concern),)
-        result = score(task, estimate, _inference=self._rule._name, _method=method, _notes=notes)
+        labels, partitions = self._rows.partitions(groups)
+        answers = [
+            part.loo(method, partition, max_refits, self._progress)
+            for part, partition in zip(self._parts, partitions, strict=True)
+        ]
+        result = self._rows.result([result for result, _ in answers], labels)
         # Inference has already warned about its own failure.
-        fresh = {why: mask & found.converged[..., None] for why, mask in result._doubts.items()}
-        if doubts := report.doubts(fresh, result._groups):
-            warn(ReliabilityWarning(" ".join(doubts)))
+        fresh = {why: mask & ~result._doubts["convergence"] for why, mask in result._doubts.items()}
+        alarms = [alarm for _, own in answers for alarm in own]
+        if alarms := report.doubts(fresh, result._groups) + alarms:
+            warn(ReliabilityWarning(" ".join(alarms)))
         return result
-
-    def _task(self, groups: Any) -> Task:
-        problem = self._problem
-        partition = partition_of(problem, groups)
-        return Task(
-            problem.prior, problem.density, self._rule, self._found, partition, self._progress
-        )
 
     def __repr__(self) -> str:
         evidence = self.log_evidence
         value = f"batch of {tuple(evidence.shape)}" if evidence.dim() else f"{evidence:.3f}"
+        names = ", ".join(dict.fromkeys(part.rule._name for part in self._parts))
         return (
-            f"Posterior(inference={self._rule._name!r}, n={self.mean.shape[-1]}, "
+            f"Posterior(inference={names!r}, n={len(self._rows)}, "
             f"log_evidence={value}, converged={self.converged})"
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        """The model, data and sites. The n x n matrices are computed again on loading."""
-        problem, found = self._problem, self._found
-        return with_format(
-            {
-                "modules": (problem.model, problem.likelihood),
-                "data": tuple(problem.data),
-                "settings": None if isinstance(self._rule, Exact) else self._rule,
-                "sites": tuple(found.posterior.summary.sites),
-                "status": (found.site_term, found.residual, found.converged, found.steps),
-                "power": found.power,
-                "progress": self._progress,
-            }
-        )
+        parts = [part.state() for part in self._parts]
+        return with_format({"parts": parts, "progress": self._progress})
 
     @without_gradients()
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = read_format(state, "Posterior")
-        model, likelihood = state["modules"]
-        self._problem = problem_of(model, likelihood, TrainingData(*state["data"]))
-        self._rule, self._progress = state["settings"] or Exact(), state["progress"]
-        posterior = self._problem.prior.condition(Sites(*state["sites"]))
-        site_term, residual, converged, steps = state["status"]
-        self._found = Approximation(
-            posterior, site_term, residual, converged, steps, state["power"]
-        )
+        Posterior.__init__(self, list(map(Fitted.from_state, state["parts"])), state["progress"])

@@ -5,7 +5,7 @@ A change to what is stored raises `FORMAT`, and adds the migration to `read_form
 
 from typing import Any
 
-FORMAT = 2
+FORMAT = 3
 
 
 def with_format(state: dict[str, Any]) -> dict[str, Any]:
@@ -20,6 +20,13 @@ def read_format(state: dict[str, Any], kind: str) -> dict[str, Any]:
             f"This {kind} was stored in format {state['format']}, and this version of "
             f"gpytorch_loo reads up to format {FORMAT}. Upgrade the package."
         )
-    if state["format"] < 2 and kind == "LOOResult":
-        state = {**state, "_groups": None}
-    return {name: value for name, value in state.items() if name != "format"}
+    number, state = state["format"], {k: v for k, v in state.items() if k != "format"}
+    if kind == "LOOResult":
+        if number < 2:
+            state["_groups"] = None
+        if number < 3:
+            state |= {"elbo_gap": None, "_observed": None}
+            state["_closed_form"] = state["_inference"] == "exact"
+    if kind == "Posterior" and number < 3:
+        state = {"progress": state.pop("progress", None), "parts": [{**state, "reading": {}}]}
+    return state

@@ -14,8 +14,8 @@ from gpytorch_loo.estimators.scoring import score
 @torch.no_grad()
 def plain(posterior, groups=None):
     """The result when every fold gets the package's plain refit."""
-    task = posterior._task(groups)
-    estimate = refit(task, cavities(task), torch.ones_like(posterior.mean, dtype=torch.bool))
+    task = posterior._parts[0].task(posterior._rows.partitions(groups)[1][0], False)
+    estimate = refit(task, cavities(task), task.mask(True))
     return score(task, estimate, _inference="", _method="exact", _notes=())
 
 

@@ -81,7 +81,7 @@ def test_synchronisations_do_not_grow_with_the_points(kind, method):
                 model, likelihood, x, y, inference=method, likelihood_kwargs=keywords
             )
             posterior.loo(method="cavity")
-        assert counter.waits < 50 + 12 * posterior._found.steps
+        assert counter.waits < 50 + 12 * posterior._parts[0].found.steps
         counters.append(counter)
     assert counters[1].operations < 2 * counters[0].operations
 

@@ -119,7 +119,7 @@ class TestImproperCavities:
             gloo.infer(model, likelihood, x, y, inference="laplace"),
             torch.arange(12) != 11,
         )
-        assert posterior._found.posterior.summary.cavity().variance[11] > 100
+        assert posterior._parts[0].found.posterior.summary.cavity().variance[11] > 100
         expected = gloo.infer(model, likelihood, x[keep], y[keep], inference="laplace").predict(
             x[11]
         )

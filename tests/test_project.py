@@ -10,9 +10,9 @@ ROOT = Path(__file__).parents[1]
 EXAMPLE = ROOT / "examples" / "breast_cancer.py"
 README = (ROOT / "README.md").read_text(encoding="utf-8")
 LAYERS = [
-    *("errors", "memory", "seeding", "storage"),
+    *("errors", "memory", "progress", "seeding", "storage"),
     *("gaussian", "likelihoods", "inference", "results", "estimators", "adapters"),
-    *("posterior", "api", "training", "__init__"),
+    *("fitted", "posterior", "api", "training", "__init__"),
 ]
 
 

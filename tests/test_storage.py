@@ -10,7 +10,7 @@ import gpytorch_loo as gloo
 from gpytorch_loo import storage
 
 from .datasets import HERE
-from .models import Exact, close, trainable
+from .models import Exact, Prior, Variational, close, rbf, trainable
 from .problems import BUILDERS, OURS, outliers, problem
 
 FORMATS = range(1, storage.FORMAT + 1)
@@ -23,6 +23,21 @@ def build():
     )
     settings = gloo.EP(tolerance=1e-7)
     return x, y, *trainable("ep", x, y, likelihood, likelihood_kwargs=keywords, settings=settings)
+
+
+def kinds():
+    x, y, noise, _ = problem("gaussian")
+    labels, probit = y > 0, gpytorch.likelihoods.BernoulliLikelihood()
+    softmax, pair = gpytorch.likelihoods.SoftmaxLikelihood(2, 2), rbf(batch_shape=torch.Size([2]))
+    with gpytorch.settings.observation_nan_policy("mask"):
+        members = Exact(x, y, noise), Exact(x, y.where(labels, torch.nan), noise)
+        listed = gloo.infer(gpytorch.models.IndependentModelList(*members))
+    return {
+        "list": listed,
+        "variational": gloo.infer(Variational(x[:4]), probit, x, labels),
+        "fitc": gloo.infer(Prior(), probit, x, labels, inference="ep", inducing_points=x[:4]),
+        "softmax": gloo.infer(Prior(pair), softmax, x, labels, inference="laplace"),
+    }
 
 
 def write_current_format():
@@ -40,6 +55,8 @@ def write_current_format():
         "options": options,
         "likelihoods": {kind: BUILDERS[kind]() for kind in OURS},
         "laplace": trainable("laplace", *problem("probit")[:3])[1],
+        "kinds": {name: (p, p.loo(), p.loo().pointwise.tolist()) for name, p in kinds().items()},
+        "sparse": trainable("ep", *problem("probit")[:3], inducing_points=x[:3])[1],
         "data": (x, y),
         "pointwise": result.pointwise.tolist(),
         "summaries": [float(value) for value in (result.elpd, result.se, result.p_loo)],
@@ -48,6 +65,7 @@ def write_current_format():
         torch.save(stored, file)
 
 
+@pytest.mark.filterwarnings("ignore:The model's own q")
 @pytest.mark.parametrize("number", FORMATS)
 def test_stored_objects_open_whole(number):
     stored = torch.load(HERE / "stored" / f"format_{number}.pt", weights_only=False)
@@ -65,6 +83,10 @@ def test_stored_objects_open_whole(number):
     x, y = stored["data"]
     close(objective(objective.model(x), y), stored["record"].value, 1e-6)
     assert stored["laplace"].loo().converged
+    assert stored.get("sparse", objective).loo().converged
+    for posterior, result, pointwise in stored.get("kinds", {}).values():
+        close(posterior.loo().pointwise, pointwise, 1e-3)
+        assert str(posterior.loo()) == str(result)
     for kind, likelihood in stored["likelihoods"].items():
         BUILDERS[kind]().load_state_dict(likelihood.state_dict())
 

@@ -5,9 +5,22 @@ import itertools
 from typing import Any
 
 import torch
-from gpytorch.kernels import AdditiveKernel, GridKernel, Kernel, ProductKernel, ScaleKernel
+from gpytorch.kernels import (
+    AdditiveKernel,
+    GridKernel,
+    InducingPointKernel,
+    Kernel,
+    ProductKernel,
+    ScaleKernel,
+)
 from gpytorch.lazy import LazyEvaluatedKernelTensor
-from linear_operator.operators import LinearOperator, SumLinearOperator
+from linear_operator.operators import (
+    BlockDiagLinearOperator,
+    BlockInterleavedLinearOperator,
+    KroneckerProductLinearOperator,
+    LinearOperator,
+    SumLinearOperator,
+)
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
@@ -27,7 +40,25 @@ def to_dense(lazy: Any) -> Tensor:
         return _evaluate(lazy.kernel, lazy.x1, lazy.x2, lazy.params).expand(lazy.shape)
     if type(lazy) is SumLinearOperator:
         return functools.reduce(torch.add, map(to_dense, lazy.linear_ops))
+    # The default for these three is a product with the identity.
+    if type(lazy) is KroneckerProductLinearOperator:
+        return functools.reduce(_kronecker, map(to_dense, lazy.linear_ops))
+    if type(lazy) is BlockInterleavedLinearOperator:
+        return interleaved(to_dense(lazy.base_linear_op))
+    if type(lazy) is BlockDiagLinearOperator:
+        blocks = to_dense(lazy.base_linear_op).movedim(-3, -1)
+        return torch.diag_embed(blocks, dim1=-4, dim2=-2).flatten(-4, -3).flatten(-2)
     return lazy.to_dense()
+
+
+def interleaved(blocks: Tensor) -> Tensor:
+    """The covariance of independent outputs, row by row: from (..., c, n, n) to (..., n c, n c)."""
+    return torch.diag_embed(blocks.movedim(-3, -1), dim1=-3, dim2=-1).flatten(-4, -3).flatten(-2)
+
+
+def _kronecker(first: Tensor, second: Tensor) -> Tensor:
+    product = first[..., :, None, :, None] * second[..., None, :, None, :]
+    return product.flatten(-4, -3).flatten(-2)
 
 
 def _evaluate(kernel: Kernel, x1: Tensor, x2: Tensor, params: dict[str, Any]) -> Tensor:
@@ -66,8 +97,11 @@ def dense_covariance(lazy: LinearOperator) -> Tensor:
 
 def _is_pointwise(lazy: LinearOperator) -> bool:
     """Whether each entry is known to depend on its own two inputs alone."""
-    return isinstance(lazy, LazyEvaluatedKernelTensor) and all(
-        type(module).__module__.startswith("gpytorch.") and not isinstance(module, GridKernel)
+    if not isinstance(lazy, LazyEvaluatedKernelTensor) or lazy.shape[-1] != lazy.x2.shape[-2]:
+        return False
+    return all(
+        type(module).__module__.startswith("gpytorch.")
+        and not isinstance(module, GridKernel | InducingPointKernel)
         for module in lazy.kernel.modules()
         if isinstance(module, Kernel)
     )

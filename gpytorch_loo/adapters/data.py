@@ -15,7 +15,7 @@ class TrainingData(NamedTuple):
     """Floating-point tensors are float64. Integer inputs and keywords stay integers."""
 
     inputs: tuple[Tensor, ...]  # the arguments of `forward`, each (..., n, d)
-    targets: Tensor  # (..., n)
+    targets: Tensor  # (..., n), with any axis for outputs before the last; NaN if missing
     keywords: dict[str, Tensor]  # of the likelihood, each (..., n) or a scalar
 
     def to(self, device: torch.device | None) -> "TrainingData":
@@ -29,8 +29,13 @@ class TrainingData(NamedTuple):
 
 
 @torch.inference_mode(False)
-def training_data(inputs: tuple[Any, ...], y: Any, keywords: Any) -> TrainingData:
-    """Convert, copy and check. `inputs` holds one array for each argument of `forward`."""
+def training_data(
+    inputs: tuple[Any, ...], y: Any, keywords: Any, *, outputs: int = 0, missing: bool = False
+) -> TrainingData:
+    """Convert, copy and check. `inputs` holds one array for each argument of `forward`.
+
+    With `outputs`, y has so many columns. With `missing`, it may hold NaN.
+    """
     tensors = as_inputs(inputs)
     n = tensors[0].shape[-2]
     if n == 0:
@@ -41,21 +46,22 @@ def training_data(inputs: tuple[Any, ...], y: Any, keywords: Any) -> TrainingDat
             f"{type(keywords).__name__}."
         )
     extras = {} if keywords is None else {str(name): value for name, value in keywords.items()}
+    y = as_tensor(y, "y", missing=missing)
     data = TrainingData(
         tensors,
-        per_point(y, "y", n).double(),
+        (columns(y, "y", n, outputs).mT if outputs else _one_a_row(y, "y", n)).double(),
         {name: per_point(value, name, n, scalar=True) for name, value in extras.items()},
     )
     return data.map(lambda values: values.detach().to(tensors[0].device, copy=True).contiguous())
 
 
-def as_inputs(inputs: tuple[Any, ...]) -> tuple[Tensor, ...]:
+def as_inputs(inputs: tuple[Any, ...], argument: str = "x") -> tuple[Tensor, ...]:
     """Each input as (..., rows, columns). Gradients pass through."""
     tensors = []
     for position, value in enumerate(inputs):
         if isinstance(value, tuple) and len(value) == 1 and getattr(value[0], "ndim", 0) > 1:
             (value,) = value  # as in an ExactGP's `train_inputs`
-        name = "x" if len(inputs) == 1 else f"x[{position}]"
+        name = argument if len(inputs) == 1 else f"{argument}[{position}]"
         tensor: Tensor = torch.atleast_1d(as_tensor(value, name))
         tensors.append(tensor.unsqueeze(-1) if tensor.dim() == 1 else tensor)
         _require_length(name, tensors[-1].shape, -2, tensors[0].shape[-2])
@@ -65,8 +71,23 @@ def as_inputs(inputs: tuple[Any, ...]) -> tuple[Tensor, ...]:
 def per_point(value: Any, name: str, n: int, *, scalar: bool = False) -> Tensor:
     """One value for each of n points, from a vector or a column; or, if allowed, one for all."""
     tensor = as_tensor(value, name)
-    if scalar and tensor.dim() == 0:
-        return tensor
+    return tensor if scalar and tensor.dim() == 0 else _one_a_row(tensor, name, n)
+
+
+def columns(tensor: Tensor, name: str, n: int, outputs: int) -> Tensor:
+    """A value for each of n points and each output: (..., n, outputs)."""
+    if outputs == 1:
+        return _one_a_row(tensor, name, n).unsqueeze(-1)
+    if tensor.dim() < 2 or tensor.shape[-1] != outputs:
+        raise ValueError(
+            f"{name} must have a column for each of the model's {outputs} outputs, but has shape "
+            f"{tuple(tensor.shape)}. Pass a matrix of shape ({n}, {outputs})."
+        )
+    _require_length(name, tensor.shape, -2, n)
+    return tensor
+
+
+def _one_a_row(tensor: Tensor, name: str, n: int) -> Tensor:
     tensor = tensor.reshape(tensor.shape or (1,))
     if tensor.dim() > 1 and tensor.shape[-1] == 1 and (n > 1 or tensor.shape[-2] == 1):
         tensor = tensor.squeeze(-1)
@@ -94,8 +115,8 @@ def _require_length(name: str, shape: torch.Size, axis: int, n: int) -> None:
         )
 
 
-def as_tensor(value: Any, name: str) -> Tensor:
-    """Finite float64 values, or integers or bools."""
+def as_tensor(value: Any, name: str, *, missing: bool = False) -> Tensor:
+    """Finite float64 values, or integers or bools. With `missing`, NaN is allowed too."""
     rows = isinstance(value, list | tuple) and all(map(torch.is_tensor, value))
     if rows and len({part.shape for part in value}) == 1:
         value = torch.stack(list(value))
@@ -106,7 +127,10 @@ def as_tensor(value: Any, name: str) -> Tensor:
         tensor = tensor.to_dense()
     if not tensor.is_floating_point():
         return tensor if tensor.dtype == torch.bool else tensor.long()
-    require(tensor.isfinite(), name, tensor, "finite", "Drop that row, or fill in its value.")
+    remedy = "Drop that row, or fill in its value."
+    if name == "y" and not missing:
+        remedy += " Gaussian noise allows NaN inside gpytorch.settings.observation_nan_policy."
+    require(~tensor.isinf() if missing else tensor.isfinite(), name, tensor, "finite", remedy)
     return tensor.double()
 
 

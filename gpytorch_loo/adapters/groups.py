@@ -19,8 +19,9 @@ def group_labels(groups: Any, n: int, device: torch.device) -> Tensor:
     if groups is None:
         return torch.arange(n, device=device)
     labels = _as_vector(groups)
-    for row, label in enumerate(labels):
-        labels[row] = _by_value(label, row)
+    if set(map(type, labels)) not in ({int}, {str}):  # a million of these need no loop
+        for row, label in enumerate(labels):
+            labels[row] = _by_value(label, row)
     if len(labels) != n:
         raise ValueError(
             f"groups has length {len(labels)} but x has {n} rows. Pass one label for each row, "

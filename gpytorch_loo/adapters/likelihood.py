@@ -4,7 +4,7 @@ import inspect
 from functools import partial
 
 import torch
-from gpytorch import likelihoods
+from gpytorch import likelihoods, settings
 from gpytorch.likelihoods.noise_models import FixedGaussianNoise
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
@@ -18,29 +18,29 @@ from ..likelihoods.generic import Generic, as_written, support_of
 from ..likelihoods.regression import DoubleExponential, Gaussian, StudentT
 from ..likelihoods.softplus import SoftplusCounts
 from ..likelihoods.support import binary_labels, require_counts
+from ..likelihoods.wrappers import HeldOut
 from .data import TrainingData
 from .forward import arguments_for, broadcast
 
 _SOFTPLUS = (likelihoods.PoissonLikelihood, likelihoods.NegativeBinomialLikelihood)
+ROWS = (likelihoods._MultitaskGaussianLikelihoodBase, likelihoods.SoftmaxLikelihood)
 SEVERAL_OUTPUTS = (
-    likelihoods._MultitaskGaussianLikelihoodBase,
+    *ROWS,
     likelihoods.DirichletClassificationLikelihood,
     likelihoods.LikelihoodList,
-    likelihoods.SoftmaxLikelihood,
 )
 
 
 def require_likelihood(likelihood: object) -> None:
-    """Refuse anything but a likelihood with one latent value for each observation."""
+    """Refuse anything but a single GPyTorch likelihood."""
     if not isinstance(likelihood, likelihoods.likelihood._Likelihood):
         raise ValueError(
             f"likelihood must be a GPyTorch likelihood, such as BernoulliLikelihood(), but is a "
             f"{type(likelihood).__name__}. Check the order of the arguments."
         )
-    if isinstance(likelihood, SEVERAL_OUTPUTS):
+    if isinstance(likelihood, likelihoods.LikelihoodList):
         raise UnsupportedModelError(
-            f"{type(likelihood).__name__} has several latent values for each row, and only one "
-            "is supported. Score a single-output model for each output or class."
+            "A LikelihoodList goes with an IndependentModelList. Pass that, or one likelihood."
         )
 
 
@@ -49,14 +49,12 @@ def density_of(likelihood: likelihoods.Likelihood, data: TrainingData, mean: Ten
     name, y, keywords = type(likelihood).__name__, data.targets, data.keywords
     for key, values in {"y": y, **keywords}.items():
         mean = mean.expand(*broadcast(key, values.shape[:-1], mean.shape[:-1]), -1)
-    for key, values in likelihood.named_parameters():
-        remedy = "Set it again, or train with a smaller step."
-        require(~values.isnan(), f"likelihood.{key}", values, "a number", remedy, NumericalError)
+    require_numbers(likelihood)
     if isinstance(likelihood, Likelihood) and likelihood._has_own_forward():
         return likelihood._bind(y, keywords)
-    built_in = getattr(likelihood.forward, "__module__", "").startswith("gpytorch.")
+    built_in = _is_built_in(likelihood)
     if built_in and isinstance(likelihood, likelihoods._GaussianLikelihoodBase):
-        return Gaussian(y, _gaussian_noise(likelihood, data, mean))
+        return gaussian(y, _gaussian_noise(likelihood, data, mean))
     if built_in:
         require_known(keywords, (), name)
     if keeps_forward(likelihood, likelihoods.BernoulliLikelihood):
@@ -66,6 +64,34 @@ def density_of(likelihood: likelihoods.Likelihood, data: TrainingData, mean: Ten
     if keeps_forward(likelihood, likelihoods.LaplaceLikelihood):
         return DoubleExponential(y, _positive(likelihood, "noise"))
     return _generic(likelihood, data, mean.detach())
+
+
+def gaussian(y: Tensor, noise: Tensor) -> Density:
+    """Gaussian noise, for observations that are NaN where they are missing."""
+    if bool((missing := y.isnan()).any()):
+        return HeldOut(Gaussian(y.nan_to_num(0), noise), missing)
+    return Gaussian(y, noise)
+
+
+def missing_policy(likelihood: likelihoods.Likelihood) -> str:
+    """GPyTorch's `observation_nan_policy`, as it applies to this likelihood."""
+    kinds = (likelihoods._GaussianLikelihoodBase, likelihoods._MultitaskGaussianLikelihoodBase)
+    if not (isinstance(likelihood, kinds) and _is_built_in(likelihood)):
+        return "ignore"
+    policy: str = settings.observation_nan_policy.value()
+    always = isinstance(likelihood, likelihoods.GaussianLikelihoodWithMissingObs)
+    return "fill" if always and policy == "ignore" else policy
+
+
+def require_numbers(likelihood: likelihoods.Likelihood) -> None:
+    """Refuse parameters that are NaN."""
+    for key, values in likelihood.named_parameters():
+        remedy = "Set it again, or train with a smaller step."
+        require(~values.isnan(), f"likelihood.{key}", values, "a number", remedy, NumericalError)
+
+
+def _is_built_in(likelihood: likelihoods.Likelihood) -> bool:
+    return getattr(likelihood.forward, "__module__", "").startswith("gpytorch.")
 
 
 def _positive(likelihood: likelihoods.Likelihood, name: str) -> Tensor:

@@ -1,102 +1,134 @@
-"""What a model holds, how it predicts, and whether it can be scored."""
+"""A user's arguments as problems. What is not given comes from the model."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import torch
-from gpytorch import mlls, models, variational
-from gpytorch.kernels import InducingPointKernel, Kernel
+from gpytorch import likelihoods, models, settings
 from torch import nn
 
-from ..errors import UnsupportedModelError
-from ..gaussian.dense import DensePrior
-from ..inference.exact import Exact
 from ..inference.rule import SiteRule
-from ..likelihoods.density import Density
-from ..likelihoods.regression import Gaussian
+from ..inference.variational import Variational
+from . import botorch
+from .arguments import Arguments
 from .copies import device_of, snapshot
-from .data import TrainingData, same_values, training_data
-from .forward import prior_of, require_dense_memory, split_inputs
-from .likelihood import density_of, require_likelihood
-
-_OTHER_STRATEGIES = (
-    variational.IndependentMultitaskVariationalStrategy,
-    variational.LMCVariationalStrategy,
-    variational.NNVariationalStrategy,
-)
-
-
-class HoldsSites:
-    """Marks a strategy that holds its data, likelihood and site rule."""
-
-    likelihood: nn.Module
-    settings: SiteRule
-    _data: TrainingData
+from .data import TrainingData, as_inputs, same_values, training_data
+from .forward import Inputs, split_inputs
+from .likelihood import missing_policy, require_likelihood
+from .problem import Problem, Reading, problem_of
+from .row_likelihoods import dirichlet_data
+from .support import is_variational, own_rule, require_own_q, require_supported, strategy_of
+from .variational import keep_jitter
+from .wrapped import gp_of, has_own_call, received
 
 
-@dataclass(frozen=True)
-class Problem:
-    """A float64 model and likelihood, their data, and the tensors that inference works on."""
-
-    model: nn.Module
-    likelihood: nn.Module
-    data: TrainingData
-    prior: DensePrior
-    density: Density
-
-    def rule(self, wanted: SiteRule) -> SiteRule:
-        """The rule to use when this one is asked for."""
-        if isinstance(self.density, Gaussian):
-            return Exact()
-        if isinstance(wanted, Exact):
-            raise UnsupportedModelError(
-                f"{type(self.likelihood).__name__} does not have the Gaussian `forward` that "
-                "exact inference needs. Pass inference='laplace' or inference='ep'."
-            )
-        return wanted
-
-
-def problem_of(
-    model: nn.Module,
-    likelihood: nn.Module,
-    data: TrainingData,
-    prior: DensePrior | None = None,
-) -> Problem:
-    """Evaluate float64 modules on their data."""
+def read_model(
+    given: Arguments, wanted: SiteRule | None, progress: bool | None
+) -> tuple[Problem, SiteRule]:
+    """A snapshot of the user's problem, and the rule for it: by default the model's own."""
+    model, likelihood = given.model, given.likelihood
     require_supported(model)
-    data = data.to(device_of(model, likelihood))
-    require_dense_memory(data.targets.shape, data.targets.device)
-    prior = prior_of(model, data.inputs) if prior is None else prior
-    density = density_of(likelihood, data, prior.mean)
-    with torch.no_grad():
-        shape = density.log_prob(prior.mean).shape
-    require_dense_memory(shape, prior.mean.device)
-    prior = DensePrior(prior.mean.expand(shape), prior.covariance)
-    return Problem(model, likelihood, data, prior, density)
-
-
-def read_model(model: Any, likelihood: Any, x: Any, y: Any, keywords: Any) -> Problem:
-    """A snapshot of the user's problem. What is not given comes from the model."""
-    strategy = _strategy_of(model)
-    own_inputs: Any = None
-    own_y = None
-    if strategy is not None:
-        own_inputs, own_y, _ = strategy._data
-    elif isinstance(model, models.ExactGP):
-        own_inputs, own_y = model.train_inputs, model.train_targets
     if likelihood is None:
-        likelihood = getattr(strategy or model, "likelihood", None)
+        holders: tuple[Any, ...] = (strategy_of(model), model, gp_of(model))
+        likelihood = next((h.likelihood for h in holders if hasattr(h, "likelihood")), None)
     if likelihood is not None:
         require_likelihood(likelihood)
-    inputs = own_inputs if x is None else split_inputs(model, x)
-    y = own_y if x is None and y is None else y
-    given = {"likelihood": likelihood, "x": inputs, "y": y}
-    if missing := [name for name, value in given.items() if value is None]:
+    own_inputs, own_y = _own_data(model)
+    y = own_y if given.x is None and given.y is None else given.y
+    wanted = wanted or own_rule(model, likelihood)
+    found = {"likelihood": likelihood, "x": own_inputs if given.x is None else given.x, "y": y}
+    if missing := [name for name, value in found.items() if value is None]:
         raise ValueError(
             f"{' and '.join(missing)} must be given for this {type(model).__name__}: "
             "call gloo.loo(model, likelihood, x, y)."
         )
-    data = training_data(inputs, y, keywords)
+    variational = isinstance(wanted, Variational) and is_variational(model)
+    if variational:
+        require_own_q(gp_of(model), likelihood)
+    twin, likelihood = snapshot((model, likelihood))
+    keep_jitter(gp_of(model), gp_of(twin))
+    if botorch.is_botorch(twin):
+        twin.eval()  # transforms the inputs that it holds
+    called = not botorch.is_botorch(twin) and (
+        gp_of(twin) is not twin or (variational and has_own_call(twin))
+    )
+    data = _data(twin, likelihood, given, called)
+    points = _inducing_points(twin, given.inducing_points, variational, called)
+    reading = Reading(points, variational, called, settings.sgpr_diagonal_correction.on())
+    problem = problem_of(twin, likelihood, data, reading, progress=progress)
+    return problem, problem.rule(wanted)
+
+
+def own_inducing_points(model: nn.Module) -> Inputs | None:
+    """Those of this package's strategies."""
+    points = getattr(strategy_of(model), "inducing_points", None)
+    return None if points is None else (points,)
+
+
+def inducing_inputs(model: nn.Module | None, points: Any) -> Inputs:
+    """Check the user's locations."""
+    if getattr(points, "ndim", 1) == 0 or isinstance(points, int | float):
+        raise ValueError(
+            f"inducing_points must be locations, with the columns of x, but is {points!r}. Pass "
+            "some rows, such as x[torch.randperm(len(x))[:128]], or the centres of k-means."
+        )
+    arrays = (points,) if model is None else split_inputs(model, points)
+    inputs = as_inputs(arrays, "inducing_points")
+    if not inputs[0].shape[-2]:
+        raise ValueError("inducing_points has no rows. Pass at least one location, or None.")
+    return tuple(part.detach().clone() for part in inputs)
+
+
+def _inducing_points(
+    model: nn.Module, points: Any, variational: bool, called: bool
+) -> Inputs | None:
+    if points is None:
+        return own_inducing_points(model)
+    if variational:
+        raise ValueError(
+            "inducing_points cannot replace those of the model's own q. Remove it, or pass "
+            "inference='ep' or inference='laplace' too."
+        )
+    inputs = tuple(part.to(device_of(model)) for part in inducing_inputs(model, points))
+    if botorch.is_botorch(model):
+        return botorch.gp_inputs(model, inputs)
+    return received(model, inputs) if called else inputs
+
+
+def _own_data(model: Any) -> tuple[Any, Any]:
+    """The inputs and targets that the model's GP holds, or None."""
+    if (strategy := strategy_of(model)) is not None:
+        return strategy._data[:2]
+    if isinstance(model, models.ExactGP):
+        return model.train_inputs, model.train_targets
+    # BoTorch's variational models keep their inputs as they were transformed before training.
+    learned = list(getattr(model, "input_transform", nn.Identity()).parameters())
+    if botorch.is_botorch(model) and not learned:
+        gp = gp_of(model)
+        return getattr(gp, "train_inputs", None), getattr(gp, "train_targets", None)
+    return None, None
+
+
+def _data(model: nn.Module, likelihood: Any, given: Arguments, called: bool) -> TrainingData:
+    """The data as the float64 model's GP takes them."""
+    (own_inputs, own_y), (x, y, keywords) = _own_data(model), given[2:5]
+    multitask = isinstance(likelihood, likelihoods._MultitaskGaussianLikelihoodBase)
+    outputs, policy = likelihood.num_tasks if multitask else 0, missing_policy(likelihood)
+    missing = policy != "ignore"
+    if botorch.is_botorch(model) and (y is not None or keywords is not None):
+        data = botorch.gp_data(model, (own_inputs, own_y), given, outputs, missing)
+    else:
+        inputs = tuple(own_inputs) if x is None else split_inputs(model, x)
+        y = own_y if y is None else y
+        if called:
+            inputs = received(model, tuple(p.to(device_of(model)) for p in as_inputs(inputs)))
+        if isinstance(likelihood, likelihoods.DirichletClassificationLikelihood):
+            n = as_inputs(inputs)[0].shape[-2]
+            if (prepared := dirichlet_data(likelihood, y, n)) is not None:
+                y, keywords = prepared[0], {**prepared[1], **(keywords or {})}
+        data = training_data(inputs, y, keywords, outputs=outputs, missing=missing)
+    if missing:
+        data = _masked(data, policy, bool(outputs))
+    strategy = strategy_of(model)
     if keywords is None and strategy is not None and strategy._data.keywords:
         if not all(map(same_values, data.inputs, strategy._data.inputs)):
             raise ValueError(
@@ -104,72 +136,15 @@ def read_model(model: Any, likelihood: Any, x: Any, y: Any, keywords: Any) -> Pr
                 f"{list(strategy._data.keywords)} belong to its own rows."
             )
         data = data._replace(keywords=strategy._data.keywords)
-    return problem_of(*snapshot((model, likelihood)), data)
+    return data
 
 
-def own_rule(model: nn.Module, likelihood: Any) -> SiteRule:
-    """The inference that the model itself predicts with."""
-    if (strategy := _strategy_of(model)) is not None:
-        return strategy.settings
-    if not isinstance(model, models.ExactGP):
-        raise UnsupportedModelError(
-            f"The posterior that this {type(model).__name__} predicts with cannot be scored: "
-            "that takes an ExactGP, a LaplaceStrategy or an EPStrategy. Pass inference='ep' or "
-            "inference='laplace' to score its prior and likelihood under that method."
-        )
-    marginal = getattr(model.likelihood if likelihood is None else likelihood, "marginal", None)
-    if marginal is not None and not marginal.__module__.startswith(("gpytorch.", "gpytorch_loo.")):
-        raise UnsupportedModelError(
-            "The likelihood has a `marginal` of its own, so the model does not predict with plain "
-            "Gaussian noise. Pass inference='ep' to score what its `forward` describes."
-        )
-    return Exact()
-
-
-def require_supported(model: Any) -> None:
-    """Refuse a model whose `forward` is not the prior that it predicts with, in the units of y."""
-    if not isinstance(model, nn.Module):
-        raise ValueError(f"model must be a GPyTorch model, but is a {type(model).__name__}.")
-    parts = list(model.modules())
-    if isinstance(model, mlls.MarginalLogLikelihood):
-        reason = "is an objective. Pass its model, `mll.model`."
-    elif isinstance(model, models.AbstractModelList):
-        reason = "is a list of models. Score each of `model.models`."
-    elif any(isinstance(part, models.deep_gps.DeepGPLayer) for part in parts):
-        reason = "is a deep GP, whose prior is not Gaussian. A deep kernel would work."
-    elif any(isinstance(part, _OTHER_STRATEGIES) for part in parts):
-        reason = "has a multitask or nearest-neighbour strategy. Use a single-output dense GP."
-    elif any(isinstance(part, InducingPointKernel) for part in parts):
-        reason = "has an InducingPointKernel. Score a model with its base kernel."
-    elif any(getattr(model, f"{end}_transform", None) is not None for end in ("input", "outcome")):
-        reason = (
-            "has an input or outcome transform. Transform the data yourself, and build the "
-            "model with input_transform=None and outcome_transform=None."
-        )
-    elif getattr(model, "_num_outputs", 1) != 1:
-        reason = "has several outputs. Score a single-output model for each of them."
-    elif inner := _wrapped_gp(model):
-        reason = (
-            f"wraps a GP, so its forward gives a posterior and not a prior. Pass `model.{inner}`, "
-            "with x as that GP receives it."
-        )
-    else:
-        return
-    raise UnsupportedModelError(f"This {type(model).__name__} {reason}")
-
-
-def _wrapped_gp(model: nn.Module) -> str | None:
-    """The name of a GP inside a model that has no kernel of its own."""
-    inner = [
-        name
-        for name, part in model.named_modules()
-        if name and isinstance(part, models.GP) and "likelihood" not in name
-    ]
-    prefixes = tuple(f"{name}." for name in inner)
-    own = (part for name, part in model.named_modules() if not name.startswith(prefixes))
-    return inner[0] if inner and not any(isinstance(part, Kernel) for part in own) else None
-
-
-def _strategy_of(model: Any) -> HoldsSites | None:
-    strategy = getattr(model, "variational_strategy", None)
-    return strategy if isinstance(strategy, HoldsSites) else None
+def _masked(data: TrainingData, policy: str, multitask: bool) -> TrainingData:
+    """Under "mask", what one member of a batch lacks is missing for all."""
+    targets, events = data.targets, 1 + multitask
+    if policy == "mask":
+        lacking = targets.isnan().reshape(-1, *targets.shape[-events:]).any(0)
+        targets = targets.masked_fill(lacking, torch.nan)
+    if bool(targets.isnan().flatten(-events).all(-1).any()):
+        raise ValueError("Every y is missing for some model. Pass at least one observation.")
+    return data._replace(targets=targets)

@@ -19,14 +19,16 @@ def cavities(task: Task) -> LeftOut:
     far wider than the prior and its mean runs away, so it counts as improper too.
     """
     latent, proper = _remove_sites(task)
-    improper = ~proper | (latent.variance > _TOO_WIDE * task.prior.variance + 1e-200)
+    improper = ~proper
     tilted = task.found.tilted if task.partition.singletons else None
-    if bool(improper.any()):
-        sites = task.summary.sites
-        positive = sites.where(sites.precision >= 0, Sites.flat(sites.precision))
-        found = replace(task.found, posterior=task.prior.condition(positive))
-        latent = _remove_sites(replace(task, found=found))[0].where(improper, latent)
-        tilted = None
+    if task.prior.outputs == 1:  # the sites of rows are never negative
+        improper |= latent.variance > _TOO_WIDE * task.prior.variance + 1e-200
+        if bool(improper.any()):
+            sites = task.summary.sites
+            positive = sites.where(sites.precision >= 0, Sites.flat(sites.precision))
+            found = replace(task.found, posterior=task.prior.condition(positive))
+            latent = _remove_sites(replace(task, found=found))[0].where(improper, latent)
+            tilted = None
     unconverged = ~task.found.converged.unsqueeze(-1).expand_as(improper)
     doubts = {"convergence": unconverged, "cavity": improper}
     return LeftOut(latent, torch.zeros_like(improper), doubts, tilted=tilted)
@@ -34,10 +36,10 @@ def cavities(task: Task) -> LeftOut:
 
 def _remove_sites(task: Task) -> tuple[Marginals, Tensor]:
     summary = task.summary
-    if task.partition.singletons:
+    if task.partition.singletons and task.prior.outputs == 1:
         return summary.cavity(), summary.retained > 0
-    latent = Marginals.empty_like(summary.weights)
-    proper = torch.empty_like(summary.weights, dtype=torch.bool)
-    for folds in task.folds("Removing groups"):
-        folds.members.place_((*latent, proper), (*folds.held_out, folds.proper))
+    latent, proper = task.found.posterior.marginals.blank(), task.mask(False)
+    for members in task.chunks("Removing groups", task.mask(True), task.room.cavities):
+        held_out, sound = task.covariance.cavities(members)
+        members.place_((*latent, proper), (*held_out, sound))
     return latent, proper

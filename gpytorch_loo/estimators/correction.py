@@ -9,6 +9,10 @@ from ..gaussian.base import Marginals
 from ..inference.folds.base import FoldSolver
 from .task import LeftOut, Task
 
+# In nats, for the aim of 0.05 at a point. The estimates err on the high side.
+_MAX_CAVITY_ERROR = 0.05
+_MAX_OWN_ERROR = 0.025
+
 
 class Correction(NamedTuple):
     """Better distributions than the cavities. Errors are in nats, and infinite if unknown."""
@@ -17,17 +21,42 @@ class Correction(NamedTuple):
     cavity_error: Tensor
     own_error: Tensor
 
+    @property
+    def large(self) -> Tensor:
+        """The points whose error matters by itself."""
+        return (self.cavity_error > _MAX_CAVITY_ERROR) | (self.own_error > _MAX_OWN_ERROR)
 
-def correct(task: Task, solver: FoldSolver, cavity: LeftOut) -> Correction:
-    """Take the first steps in every fold. Where they fail, the cavity stays."""
-    latent, slack = (Marginals.empty_like(cavity.latent.mean) for _ in range(2))
-    for folds in task.folds("Estimating errors"):
+    def doubtful(self, tolerance: float) -> Tensor:
+        """The large ones, and as many more as it takes to keep the total within the tolerance."""
+        large = self.large
+        errors, order = self.own_error.masked_fill(large, 0).sort(dim=-1, stable=True)
+        return large | torch.empty_like(large).scatter_(-1, order, errors.cumsum(-1) > tolerance)
+
+    def where(self, keep: Tensor, other: "Correction") -> "Correction":
+        """This one where `keep` holds, and `other` elsewhere."""
+        return Correction(
+            self.latent.where(keep, other.latent),
+            self.cavity_error.where(keep, other.cavity_error),
+            self.own_error.where(keep, other.own_error),
+        )
+
+
+def correct(task: Task, solver: FoldSolver, cavity: LeftOut, points: Tensor) -> Correction:
+    """Take the first steps in the folds of `points`. Where they fail, the cavity stays."""
+    latent, slack = cavity.latent.blank(), cavity.latent.blank()
+    for members, folds in task.folds("Estimating errors", points):
         estimate = solver.first_steps(folds)
-        folds.members.place_((*latent, *slack), (*estimate.latent, *estimate.slack))
-    usable = torch.stack([*latent, *slack]).isfinite().all(0) & (latent.variance >= 0)
-    usable &= ~(cavity.doubts["cavity"] | cavity.doubts["convergence"])
-    latent = latent.where(usable, cavity.latent)
+        members.place_((*latent, *slack), (*estimate.latent, *estimate.slack))
+    return judge(task, cavity, latent, slack)
 
+
+def judge(task: Task, cavity: LeftOut, latent: Marginals, slack: Marginals) -> Correction:
+    """Turn new moments, and how far they may still be off, into errors of the scores."""
+    entries = torch.cat([part.reshape(-1, *task.prior.shape) for part in (*latent, *slack)])
+    usable = entries.isfinite().all(0) & ~(cavity.doubts["cavity"] | cavity.doubts["convergence"])
+    if task.prior.outputs == 1:
+        usable &= latent.variance >= 0
+    unmoved, latent = latent is cavity.latent, latent.where(usable, cavity.latent)
     scores = task.scores(latent)
 
     def effect(mean: Tensor, variance: Tensor) -> Tensor:
@@ -37,4 +66,6 @@ def correct(task: Task, solver: FoldSolver, cavity: LeftOut) -> Correction:
     # The two moments count apart, since their effects may cancel by chance.
     own_error = effect(latent.mean + slack.mean, latent.variance)
     own_error += effect(latent.mean, latent.variance + slack.variance)
+    if unmoved:
+        return Correction(latent, own_error, own_error)
     return Correction(latent, effect(*cavity.latent) + own_error / 2, own_error)

@@ -5,20 +5,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..gaussian.base import Marginals
 from .refit import refit
 from .task import LeftOut, Task
-
-# The fast path costs as much for each point of a group, and a plain refit the same for any group.
-_SMALL_GROUP, _FEW_FOLDS = 8, 12
 
 
 def exact(task: Task, cavity: LeftOut) -> LeftOut:
     """Compute every point again, and measure how far its cavity was off."""
-    estimate = replace(cavity, error=torch.zeros_like(cavity.latent.mean))
+    estimate = replace(cavity, error=cavity.latent.mean.new_zeros(task.prior.shape))
     if task.solver is None:
         return estimate
-    return recompute(task, cavity, estimate, torch.ones_like(cavity.refitted))
+    return recompute(task, cavity, estimate, task.mask(True))
 
 
 def recompute(task: Task, cavity: LeftOut, estimate: LeftOut, points: Tensor) -> LeftOut:
@@ -26,12 +22,12 @@ def recompute(task: Task, cavity: LeftOut, estimate: LeftOut, points: Tensor) ->
     if task.solver is None or estimate.error is None or not bool(points.any()):
         return estimate
     partition, improper = task.partition, cavity.doubts["cavity"]
-    small = partition.sizes <= max(_SMALL_GROUP, len(partition.labels) // _FEW_FOLDS)
+    small = partition.sizes <= task.room.widest_worthwhile
     fast = points & partition.spread(small & (partition.total(improper) == 0))
-    latent, solved = Marginals.empty_like(cavity.latent.mean), torch.zeros_like(points)
-    for folds in task.folds("Refitting", fast):
+    latent, solved = cavity.latent.blank(), task.mask(False)
+    for members, folds in task.folds("Refitting", fast):
         held_out, reached = task.solver.solve(folds)
-        folds.members.place_((*latent, solved), (*held_out, reached))
+        members.place_((*latent, solved), (*held_out, reached))
     solved &= fast
     merged = replace(estimate, latent=latent.where(solved, estimate.latent))
     merged = refit(task, merged, points & ~solved)
@@ -41,8 +37,8 @@ def recompute(task: Task, cavity: LeftOut, estimate: LeftOut, points: Tensor) ->
     measured = measured.masked_fill(merged.doubts["refit"], torch.inf)
     return replace(
         merged,
-        refitted=points,
-        doubts=merged.doubts | {"cavity": improper & ~points},
+        refitted=estimate.refitted | points,
+        doubts=merged.doubts | {"cavity": estimate.doubts["cavity"] & ~points},
         error=measured.nan_to_num(torch.inf, torch.inf).where(points, estimate.error),
         tilted=tilted,
     )

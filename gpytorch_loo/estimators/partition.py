@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..gaussian.folds import Members
+from ..gaussian.members import Members
 
 
 class Partition:
@@ -32,6 +32,12 @@ class Partition:
     def spread(self, values: Tensor) -> Tensor:
         """Each group's value at each of its points."""
         return values[..., self.labels]
+
+    def worst(self, among: Tensor, errors: Tensor, count: int) -> Tensor:
+        """At most `count` of the groups in the mask `among`: those whose errors sum highest."""
+        harm = self.total(errors).where(among, -1)
+        order = harm.argsort(dim=-1, descending=True, stable=True)[..., : min(count, len(self))]
+        return among & torch.zeros_like(among).scatter_(-1, order, True)
 
     def chunks(
         self, wanted: Tensor, effort: Tensor, capacity: Callable[[int], int]

@@ -7,7 +7,6 @@ from torch import Tensor
 from ..results.result import LOOResult
 from .task import LeftOut, Task
 
-_MAX_QUADRATURE_ERROR = 5e-4
 _MAX_CANCELLATION = 1e12
 
 
@@ -15,29 +14,38 @@ def score(task: Task, estimate: LeftOut, **description: Any) -> LOOResult:
     """Integrate each likelihood against its point's distribution, and flag what is doubtful."""
     prior, density, summary = task.prior, task.density, task.summary
     tilted = estimate.tilted or density.tilted(estimate.latent)
-    pointwise = tilted.log_normalizer
+    pointwise, several = tilted.log_normalizer, prior.outputs > 1
+    # How many times the prior variance is that of the point's site given all the others
+    widest = prior.variance.flatten(0, 1).amax(0) if several else prior.variance
+    cancellation = widest * task.per_row(summary.sites.precision * summary.retained)
     doubts = {
         **estimate.doubts,
-        # How many times the prior variance is that of the point's site given all the others
-        "rounding": prior.variance * summary.sites.precision * summary.retained > _MAX_CANCELLATION,
-        "quadrature": ~(pointwise.isfinite() & (tilted.error < _MAX_QUADRATURE_ERROR)),
+        "rounding": cancellation > _MAX_CANCELLATION,
+        "quadrature": ~(pointwise.isfinite() & (tilted.error < density.max_error)),
     }
-    mean, variance = density.predictive_moments(estimate.latent)
+    latent, observed = (
+        density.reported(estimate.latent),
+        density.predictive_moments(estimate.latent),
+    )
 
     def own(values: Tensor) -> Tensor:
-        return values.detach().expand_as(summary.weights).clone()
+        return values.detach().expand(prior.shape).clone()
+
+    def moment(values: Tensor) -> Tensor:
+        return values.detach().expand(*prior.shape, -1).contiguous() if several else own(values)
 
     return LOOResult(
         pointwise=own(pointwise),
-        latent_mean=own(estimate.latent.mean),
-        latent_variance=own(estimate.latent.variance),
-        mean=own(mean),
-        variance=own(variance),
+        latent_mean=moment(latent.mean),
+        latent_variance=moment(latent.variance),
+        mean=moment(observed.mean),
+        variance=moment(observed.variance),
         refitted=own(estimate.refitted),
         converged=bool(task.found.converged.all()),
         error_estimate=None if estimate.error is None else own(estimate.error),
         _groups=None if task.partition.singletons else task.partition.labels,
-        _training=own(task.scores(summary.marginals)),
+        _training=own(task.scores(task.found.posterior.marginals)),
         _doubts={reason: own(points) for reason, points in doubts.items()},
+        _closed_form=density.sites is not None,
         **description,
     )

@@ -1,28 +1,22 @@
 """What every estimator starts from, and what it hands on."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from ..gaussian.base import Covariance, Marginals, Prior, Summary
 from ..gaussian.folds import Folds
+from ..gaussian.members import Members
 from ..inference.folds.base import FoldSolver
 from ..inference.rule import Approximation, SiteRule
 from ..likelihoods.density import Density, Tilted
-from ..memory import require_memory, retain_pages, spare_entries
+from ..progress import bar
 from .partition import Partition
-
-_QUIET_SECONDS = 2
-_MATRICES = 5  # the prior, the factor, the covariance, its square, and one fold's factor
-_ARRAYS_A_FOLD, _ARRAYS_A_POINT = 150, 10  # of n entries, at the peak of the work on a chunk
-# A chunk should stay in a CPU's cache, but have enough rows for a fast matrix product.
-_CPU_ENTRIES, _OTHER_ENTRIES, _MIN_ROWS, _MIN_BATCH_ROWS = 2**16, 2**23, 192, 16
+from .room import Room
 
 
 @dataclass(frozen=True)
@@ -59,57 +53,51 @@ class Task:
         return self.rule._fold_solver(self.found, self.prior, self.density)
 
     @cached_property
-    def _covariance(self) -> Covariance:
+    def room(self) -> Room:
+        """How much work goes into a chunk."""
+        return Room(self.prior)
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        """Of the posterior given all the data."""
         return self.found.posterior.covariance()
+
+    @property
+    def total_tolerance(self) -> float:
+        """The error that `elpd` may keep, in nats. For many points it grows as `se` does."""
+        return 0.3 * max(1.0, math.sqrt(self.prior.shape[-1] / 10_000))
+
+    def mask(self, value: bool) -> Tensor:
+        """A new mask over the rows."""
+        return self.prior.mean.new_full(self.prior.shape, value, dtype=torch.bool)
+
+    def per_row(self, values: Tensor) -> Tensor:
+        """Each row's largest entry, from a vector like those of `summary`."""
+        return values.unflatten(-1, (-1, self.prior.outputs)).amax(-1)
 
     def scores(self, latent: Marginals) -> Tensor:
         """Each observation's log predictive density."""
         return self.density.log_predictive(latent)
 
-    def bar(self, description: str, folds: int) -> Any:
-        """A progress bar, as a context."""
-        delay = 0 if self.progress else _QUIET_SECONDS
-        hidden = not (folds and (self.progress or self.progress is None))
-        return tqdm(total=folds, desc=description, unit="fold", disable=hidden, delay=delay)
-
-    def folds(self, description: str, wanted: Tensor | None = None) -> Iterator[Folds]:
-        """The block cavities of all points, or of the `wanted` ones, a chunk at a time."""
+    def chunks(
+        self, description: str, wanted: Tensor, capacity: Callable[[int], int]
+    ) -> Iterator[Members]:
+        """The groups of the `wanted` rows, a chunk at a time."""
         summary = self.summary
-        wanted = torch.ones_like(summary.weights, dtype=torch.bool) if wanted is None else wanted
         # What removing a site does to its own mean, squared, and to its own precision
         effort = (
             summary.weights.square() * summary.marginals.variance + (1 - summary.retained).abs()
         )
-        chunks = self.partition.chunks(wanted, effort, self._capacity)
-        retain_pages(
-            min(self._spare, _ARRAYS_A_FOLD * wanted.numel() * len(self.partition)), wanted.device
-        )
-        with self.bar(description, sum(len(members.index) for members in chunks)) as bar:
+        chunks = self.partition.chunks(wanted, self.per_row(effort), capacity)
+        self.room.retain(len(self.partition))
+        total = sum(len(members.index) for members in chunks)
+        with bar(self.progress, description, total, "fold") as shown:
             for members in chunks:
-                yield Folds.without(summary, self._covariance, members)
-                bar.update(len(members.index))
+                yield members
+                shown.update(len(members.index))
 
-    @property
-    def _spare(self) -> float:
-        """The entries that chunks may use."""
-        mean = self.prior.mean
-        return spare_entries((*mean.shape, mean.shape[-1]), _MATRICES, mean.device)
-
-    def _capacity(self, size: int) -> int:
-        """How many groups of this size make a chunk."""
-        mean = self.prior.mean
-        entries = _CPU_ENTRIES if mean.device.type == "cpu" else _OTHER_ENTRIES
-        rows = max(max(entries, _MIN_ROWS * mean.shape[-1]) // mean.numel(), _MIN_BATCH_ROWS)
-        fitting = self._spare / (mean.numel() * (_ARRAYS_A_FOLD + _ARRAYS_A_POINT * size))
-        return max(1, int(min(rows // size, fitting)))
-
-
-def require_room(partition: Partition, latent: Tensor) -> None:
-    """Refuse a group that is too large to be a chunk of its own. `latent` is (..., n)."""
-    if not partition.singletons:
-        size, n = int(partition.sizes.max()), latent.shape[-1]
-        copies = _MATRICES - 1 + math.ceil(_ARRAYS_A_POINT * size / n)
-        work = f"holding out {size:,} points"
-        require_memory(
-            (*latent.shape, n), copies, latent.device, work, "A group", "Use smaller groups"
-        )
+    def folds(self, description: str, wanted: Tensor) -> Iterator[tuple[Members, Folds]]:
+        """The same, with their block cavities."""
+        for members in self.chunks(description, wanted, self.room.folds):
+            latents = members.latents(self.prior.outputs)
+            yield members, Folds.without(self.summary, self.covariance, latents)

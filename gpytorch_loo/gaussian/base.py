@@ -6,11 +6,13 @@ K is the prior covariance, m the prior mean and T the diagonal matrix of site pr
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
+
+from .members import Members
 
 
 class Marginals(NamedTuple):
@@ -25,10 +27,9 @@ class Marginals(NamedTuple):
             self.mean.where(keep, other.mean), self.variance.where(keep, other.variance)
         )
 
-    @staticmethod
-    def empty_like(like: Tensor) -> "Marginals":
-        """Marginals to be filled in."""
-        return Marginals(torch.empty_like(like), torch.empty_like(like))
+    def blank(self) -> "Marginals":
+        """Marginals of this shape to be filled in, and NaN until they are."""
+        return Marginals(*(part.new_full(part.shape, torch.nan) for part in self))
 
 
 class Sites(NamedTuple):
@@ -46,7 +47,7 @@ class Sites(NamedTuple):
 
     def expand_as(self, like: Tensor) -> "Sites":
         """These sites for every point and every member of the batch."""
-        return Sites(self.precision.expand_as(like), self.shift.expand_as(like))
+        return Sites(*(torch.broadcast_tensors(part, like)[0] for part in self))
 
     @staticmethod
     def flat(like: Tensor) -> "Sites":
@@ -115,11 +116,39 @@ class Covariance(ABC):
     def squared_times(self, vectors: Tensor) -> Tensor:
         """Its elementwise square times each vector."""
 
+    @abstractmethod
+    def cavities(self, members: Members) -> tuple[Marginals, Tensor]:
+        """The members' marginals without their groups' sites, and whether those are proper."""
+
 
 class SitePosterior(ABC):
     """The prior times the sites, normalised."""
 
     summary: Summary
+
+    @property
+    def sites(self) -> Sites:
+        """As `Prior.condition` took them."""
+        return self.summary.sites
+
+    @property
+    def marginals(self) -> Marginals:
+        """Of each row, as the likelihood takes them."""
+        return self.summary.marginals
+
+    @property
+    def coefficients(self) -> Tensor:
+        """The mean at new points is the prior's, plus `cross`' times these (see `reduction`)."""
+        return self.summary.weights
+
+    @property
+    def leverage(self) -> Tensor:
+        """The variance by which a change of each site is judged."""
+        return self.summary.marginals.variance
+
+    @abstractmethod
+    def joint(self) -> Tensor:
+        """The whole covariance at the training inputs."""
 
     @abstractmethod
     def solve(self, vector: Tensor) -> Step:
@@ -133,8 +162,9 @@ class SitePosterior(ABC):
     def reduction(self, cross: Tensor) -> tuple[Tensor, Tensor]:
         """Factors of what the data remove from the prior covariance at m new points.
 
-        `cross` is their prior covariance with the training points, (..., n, m). The
-        posterior covariance is the prior's, minus first' first, plus second' second.
+        `cross` is their prior covariance with the training points, (..., n, m), or for a
+        low-rank prior their features, transposed. The posterior covariance is the prior's,
+        minus first' first, plus second' second.
         """
 
     @abstractmethod
@@ -151,6 +181,27 @@ class Prior(ABC):
     """A Gaussian over the n latent values. `mean` has the full batch shape."""
 
     mean: Tensor
+
+    @property
+    def shape(self) -> torch.Size:
+        """The batch shape and the number of rows."""
+        return self.mean.shape
+
+    @property
+    def outputs(self) -> int:
+        """The number of latent values in a row."""
+        return 1
+
+    @property
+    def rank(self) -> int:
+        """The size of the matrix that conditioning factorises."""
+        return self.outputs * self.shape[-1]
+
+    def detach(self) -> "Prior":
+        """The same prior without a graph."""
+        own = cast(Any, self)
+        values = {name: getattr(own, name) for name in own.__dataclass_fields__}
+        return replace(own, **{k: v.detach() for k, v in values.items() if torch.is_tensor(v)})
 
     @property
     @abstractmethod

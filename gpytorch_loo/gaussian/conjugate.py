@@ -6,9 +6,18 @@ values and as weights, with latent = C weights, so that C is never inverted.
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from .triangular import dot, ratio, zeros_like
+
+
+def add_product(base: Tensor, change: Tensor, vector: Tensor) -> Tensor:
+    """base + D vector. D is a diagonal, or its (..., n, c, c) blocks if it has more axes."""
+    if change.dim() <= vector.dim():
+        return base.addcmul(change, vector)
+    rows = vector.unflatten(-1, change.shape[-3:-1])
+    return base + torch.einsum("...ab,...b->...a", change, rows).flatten(-2)
 
 
 class Search(NamedTuple):
@@ -37,6 +46,6 @@ class Search(NamedTuple):
         conjugate = ratio(size, self.size)
         latent = product.addcmul_(self.latent, conjugate)
         weights = self.error.addcmul(self.weights, conjugate)
-        image = weights.addcmul(change, latent)
+        image = add_product(weights, change, latent)
         length = ratio(size, dot(latent, image))
         return Search(self.error.addcmul(image, length, value=-1), latent, weights, size, length)

@@ -10,8 +10,17 @@ from torch.autograd.function import once_differentiable
 
 from .base import Covariance, Marginals, Prior, SitePosterior, Sites, Solver, Step, Summary
 from .factor import DenseFactor
+from .folds import Folds
 from .iterative import DenseSolver
-from .triangular import diagonal, invert_lower_, lower_gram, off_diagonal_squares, times
+from .members import Members
+from .triangular import (
+    diagonal,
+    fold_product,
+    invert_lower_,
+    lower_gram,
+    off_diagonal_squares,
+    times,
+)
 
 
 @dataclass(frozen=True)
@@ -81,6 +90,18 @@ class DensePosterior(SitePosterior):
         return Step(weights, times(self._covariance, weights), self.summary.valid)
 
     def covariance(self) -> Covariance:
+        return DenseCovariance(self.joint(), self.summary)
+
+    def blocks(self, size: int) -> Tensor:
+        """The diagonal blocks of `joint`, if no site is negative."""
+        columns = self._inverse.unflatten(-1, (-1, size))
+        roots = self._factor.roots.unflatten(-1, (-1, size))
+        blocks = torch.einsum("...kna,...knb->...nab", columns, columns)
+        blocks = blocks / roots.unsqueeze(-2) / -roots.unsqueeze(-1)
+        diagonal(blocks).copy_(self.summary.marginals.variance.view_as(roots))
+        return blocks
+
+    def joint(self) -> Tensor:
         # Off the diagonal it is -S^-1 B^-1 S^-1, which unlike K - K S B^-1 S K does not cancel.
         roots, correction = self._factor.roots, self._factor.latent_correction
         matrix = lower_gram(self._inverse).div_(roots.unsqueeze(-2)).div_(-roots.unsqueeze(-1))
@@ -88,7 +109,7 @@ class DensePosterior(SitePosterior):
             flat = correction.reshape(-1, *correction.shape[-2:])
             matrix.view(-1, *matrix.shape[-2:]).baddbmm_(flat, flat.mT)
         diagonal(matrix).copy_(self.summary.marginals.variance)
-        return _DenseCovariance(matrix)
+        return matrix
 
     def reduction(self, cross: Tensor) -> tuple[Tensor, Tensor]:
         scaled = self._factor.roots.unsqueeze(-1) * cross
@@ -112,9 +133,11 @@ class DensePosterior(SitePosterior):
         return surrogate
 
 
-class _DenseCovariance(Covariance):
-    def __init__(self, matrix: Tensor) -> None:
-        self._matrix = matrix
+class DenseCovariance(Covariance):
+    """The covariance as a matrix."""
+
+    def __init__(self, matrix: Tensor, summary: Summary) -> None:
+        self._matrix, self._summary = matrix, summary
 
     @cached_property
     def _squares(self) -> Tensor:
@@ -126,16 +149,14 @@ class _DenseCovariance(Covariance):
         return self._matrix.view(-1, n)[index + first.view(*self._matrix.shape[:-2], 1)]
 
     def times(self, vectors: Tensor) -> Tensor:
-        return _one_product(self._matrix, vectors)
+        return fold_product(self._matrix, vectors)
 
     def squared_times(self, vectors: Tensor) -> Tensor:
-        return _one_product(self._squares, vectors)
+        return fold_product(self._squares, vectors)
 
-
-def _one_product(symmetric: Tensor, vectors: Tensor) -> Tensor:
-    """Stack the folds' vectors as rows. Broadcasting would copy the matrix for each fold."""
-    stacked = vectors.movedim(0, -3)
-    return (stacked.flatten(-3, -2) @ symmetric.mT).view(stacked.shape).movedim(-3, 0)
+    def cavities(self, members: Members) -> tuple[Marginals, Tensor]:
+        folds = Folds.without(self._summary, self, members)
+        return folds.held_out, folds.proper
 
 
 class _EvidenceGradient(torch.autograd.Function):

@@ -30,7 +30,7 @@ class DenseFactor:
         self.lower = covariance.new_empty((*precision.shape, precision.shape[-1]))
         torch.mul(covariance, self.roots.unsqueeze(-1), out=self.lower)
         diagonal(self.lower.mul_(self.roots.unsqueeze(-2))).add_(1)
-        self.valid, self.log_det = _factor_(self.lower)
+        self.valid, self.log_det = factor_(self.lower)
         self.correction = self.latent_correction = covariance.new_zeros((*precision.shape, 0))
         num_negative = int((precision < 0).sum(-1).max())
         if num_negative:
@@ -60,7 +60,7 @@ class DenseFactor:
         weights = self._solve_positive(picks)
         latent = covariance @ weights
         capacitance = (identity(count, picks) - picks.mT @ latent).contiguous()
-        valid, log_det = _factor_(capacitance)
+        valid, log_det = factor_(capacitance)
         self.valid, self.log_det = self.valid & valid, self.log_det + log_det
         self.correction, self.latent_correction = (
             torch.linalg.solve_triangular(capacitance.mT, part, upper=True, left=False)
@@ -68,7 +68,7 @@ class DenseFactor:
         )
 
 
-def _factor_(matrix: Tensor) -> tuple[Tensor, Tensor]:
+def factor_(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Factor in place; return where that worked, and the log determinant."""
     valid = cholesky_(matrix)
     if not bool(valid.all()):

@@ -6,7 +6,6 @@ points are (folds, ..., n), those over a fold's own points (folds, ..., g), and 
 (folds, ..., 1).
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import torch
@@ -14,43 +13,22 @@ from torch import Tensor
 
 from .base import Covariance, Marginals, Summary
 from .factor import site_roots
-from .triangular import diagonal
-
-
-@dataclass(frozen=True)
-class Members:
-    """The points that each fold holds out. A short group is padded with its first point."""
-
-    index: Tensor
-    real: Tensor  # false on the padding
-
-    def pick(self, values: Tensor) -> Tensor:
-        """The held-out points' entries, from a vector over all points."""
-        return values.expand(*self.index.shape[:-1], -1).gather(-1, self.index)
-
-    def place_(self, targets: Iterable[Tensor], values: Iterable[Tensor]) -> None:
-        """Write values for the held-out points, or for their folds, into each (..., n) target."""
-        index = self.index.movedim(0, -2).flatten(-2)
-        for target, own in zip(targets, values, strict=True):
-            target.scatter_(
-                -1, index, own.where(self.real, own[..., :1]).movedim(0, -2).flatten(-2)
-            )
+from .members import Members
+from .triangular import diagonal, diagonal_blocks
 
 
 @dataclass(frozen=True)
 class Folds:
     """The block cavities of some groups, as `Folds.without` makes them.
 
-    A fold's covariance is F = S + C' M C.
+    A fold's covariance is F = S + C' M C, where S is the whole posterior's.
     """
 
     summary: Summary  # of the whole posterior, like `covariance`
     covariance: Covariance
     members: Members
     precision: Tensor  # of the sites that were removed
-    loss: (
-        Tensor  # M = T - T S T over G, with S the whole posterior's covariance: (folds, ..., g, g)
-    )
+    loss: Tensor  # M = T - T S T over G: (folds, ..., g, g)
     rows: Tensor  # C, the fold's covariance of G with all points: (folds, ..., g, n)
     mean: Tensor
     proper: Tensor
@@ -65,7 +43,7 @@ class Folds:
             loss, proper = (precision * retained).unsqueeze(-1), retained > 0
             rows /= retained.unsqueeze(-1)
         else:
-            rows, loss, proper = _solve_block(rows, members.index, precision, retained)
+            rows, loss, proper = solve_block(rows, members.index, precision, retained)
         weights = members.pick(summary.weights) * members.real
         mean = _mix(-weights.unsqueeze(-2), rows).squeeze(-2).add_(summary.marginals.mean)
         return Folds(summary, covariance, members, precision, loss, rows, mean, proper)
@@ -84,6 +62,11 @@ class Folds:
         """The distribution of each held-out point."""
         variance = self.rows.gather(-1, self.members.index.unsqueeze(-1)).squeeze(-1)
         return Marginals(self.members.pick(self.mean), variance)
+
+    def own_blocks(self, rows: Tensor, size: int) -> Tensor:
+        """The diagonal blocks among the held-out points, of a matrix that is shaped like `rows`."""
+        index = self.members.index.unsqueeze(-2).expand(*rows.shape[:-1], -1)
+        return diagonal_blocks(rows.gather(-1, index), size)
 
     @property
     def widening(self) -> Tensor:
@@ -132,7 +115,7 @@ def _mix(weights: Tensor, rows: Tensor) -> Tensor:
     return weights * rows if rows.shape[-2] == 1 else weights @ rows
 
 
-def _solve_block(
+def solve_block(
     rows: Tensor, index: Tensor, precision: Tensor, retained: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """C = (I - S T)^-1 rows, M, and whether the cavity is proper.

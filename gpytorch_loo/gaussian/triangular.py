@@ -19,6 +19,12 @@ def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1)
 
 
+def diagonal_blocks(matrix: Tensor, size: int) -> Tensor:
+    """A view of the blocks along the diagonal: (..., blocks, size, size)."""
+    tiles = matrix.unflatten(-1, (-1, size)).unflatten(-3, (-1, size))
+    return tiles.diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
+
+
 def identity(size: int, like: Tensor) -> Tensor:
     """The identity matrix, with the dtype and device of `like`."""
     return torch.eye(size, dtype=like.dtype, device=like.device)
@@ -86,6 +92,13 @@ def dot(left: Tensor, right: Tensor) -> Tensor:
 def ratio(top: Tensor, bottom: Tensor) -> Tensor:
     """top / bottom, or zero where there is nothing to divide by."""
     return (top / bottom).masked_fill(bottom == 0, 0)
+
+
+def fold_product(matrix: Tensor, vectors: Tensor) -> Tensor:
+    """A matrix times (folds, ..., k, n) vectors. Broadcasting would copy it for each fold."""
+    stacked = vectors.movedim(0, -3)
+    product = stacked.flatten(-3, -2) @ matrix.mT
+    return product.unflatten(-2, stacked.shape[-3:-1]).movedim(-3, 0)
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:

@@ -1,26 +1,23 @@
 """Expectation propagation: each site matches the moments of its cavity times the likelihood."""
 
-import contextlib
-from collections.abc import Iterator
+import itertools
 from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from ..errors import NumericalError
 from ..gaussian.base import Prior, Sites
 from ..likelihoods.density import Density
 from .double_loop import double_loop
 from .folds.base import MAX_TOLERANCE, FoldSolver
 from .folds.ep import EPFolds
-from .mode import ROUGH_MODE, ModeSearch
+from .mode import cold_starts
 from .parallel import parallel_ep
-from .rule import Approximation, IterativeRule, require_proper, zero_with_gradient
+from .rule import Approximation, IterativeRule, zero_with_gradient
 from .sweep import Iterate, Sweeper
 
 _FRACTIONS = (0.5, 0.25, 0.1)
-_START_SHARPNESS = 1e4
 
 
 @dataclass(frozen=True)
@@ -40,7 +37,8 @@ class EP(IterativeRule):
 
     def _solve(self, prior: Prior, density: Density, start: Sites | None = None) -> Approximation:
         sweep = Sweeper(prior, density, self.max_steps)
-        best = self._settle(sweep, _first(sweep, _starts(prior, density, start)))
+        warm = [start] if start is not None and density.log_concave else []
+        best = self._settle(sweep, sweep.first(itertools.chain(warm, cold_starts(prior, density))))
         # Fractional updates leave part of each site in its cavity, which keeps it proper.
         for fraction in () if density.log_concave else _FRACTIONS:
             failed = best.residual > self.tolerance
@@ -49,10 +47,9 @@ class EP(IterativeRule):
             sweep.power = torch.where(
                 failed, torch.full_like(best.residual, fraction), sweep.fraction
             )
-            best = self._settle(sweep, _first(sweep, iter([Sites(*best.sites)])))
+            best = self._settle(sweep, sweep.first([Sites(*best.sites)]))
         steps = sweep.steps
-        if not torch.equal(sweep.last.sites, best.sites):
-            sweep(best.sites)
+        sweep.return_to(best)
 
         summary, power = sweep.posterior.summary, sweep.fraction
         share, cavity = summary.cavity_share(power), summary.cavity(power)
@@ -99,33 +96,3 @@ class EP(IterativeRule):
             f"{float(found.power.min()):g}. The posterior probably has several modes: look for "
             "outliers that conflict, or allow more noise."
         )
-
-
-def _starts(prior: Prior, density: Density, start: Sites | None) -> Iterator[Sites]:
-    """Sites to start from, the most promising first."""
-    if start is not None and density.log_concave:
-        yield start
-    if density.smooth:
-        with contextlib.suppress(NumericalError):  # EP itself needs no finite point
-            search = ModeSearch(prior, density, None)
-            search.run(*ROUGH_MODE)
-            yield search.sites(safe=not density.log_concave)
-    location, width = density.landmark
-    precision = torch.minimum(width**-2, _START_SHARPNESS / prior.variance)  # a step has no width
-    yield Sites(precision, precision * location)
-    yield Sites.flat(prior.mean)
-
-
-def _first(sweep: Sweeper, starts: Iterator[Sites]) -> Iterate:
-    """For each member of the batch, the first start whose cavities are proper."""
-    found = None
-    for start in starts:
-        sites = torch.stack(start.expand_as(sweep.prior.mean))
-        found = sweep(sites if found is None else found.sites.where(found.proper, sites))
-        if bool(found.proper.all()):
-            return found
-    require_proper(sweep.posterior.summary.valid)
-    raise NumericalError(
-        "EP cannot start: some y has no probability, or no finite moments, under its cavity. "
-        "Rescale y, or start the mean and the likelihood's parameters nearer to the data."
-    )

@@ -8,10 +8,13 @@ from torch import Tensor
 
 from ..errors import UnsupportedModelError
 from ..gaussian.base import Prior, Sites, Summary
+from ..gaussian.blocks import BlockPosterior
 from ..likelihoods.density import Density
 from .folds.base import MAX_TOLERANCE, FoldSolver
 from .folds.laplace import LaplaceFolds
+from .folds.rows import RowFolds
 from .mode import ModeSearch
+from .rows import row_laplace
 from .rule import Approximation, IterativeRule, require_proper, taylor_site_term, zero_with_gradient
 
 _MAX_CHECKS = 5
@@ -34,6 +37,8 @@ class Laplace(IterativeRule):
     _alternative: ClassVar[str] = "EP"
 
     def _solve(self, prior: Prior, density: Density, start: Sites | None = None) -> Approximation:
+        if prior.outputs > 1:
+            return row_laplace(prior, density, start, self.tolerance, self.max_steps)
         if not density.smooth:
             raise UnsupportedModelError(
                 "Laplace's method needs the curvature of the log likelihood, and this one has a "
@@ -61,17 +66,22 @@ class Laplace(IterativeRule):
     def _fold_solver(self, found: Approximation, prior: Prior, density: Density) -> FoldSolver:
         # A score is off by a small part of its fold's residual, but the n errors add up.
         slack = min(max(_MANY_FOLDS / prior.mean.shape[-1], 1.0), _MAX_SLACK)
-        return LaplaceFolds(prior, density, slack * min(self.tolerance, MAX_TOLERANCE))
+        tolerance = slack * min(self.tolerance, MAX_TOLERANCE)
+        mode = found.posterior.marginals.mean
+        if isinstance(found.posterior, BlockPosterior):
+            return RowFolds(prior, density, mode, tolerance, found.posterior.axes)
+        return LaplaceFolds(prior, density, mode, tolerance)
 
     def _surrogate(self, found: Approximation, prior: Prior, density: Density) -> Tensor:
         # The log determinant depends on the mode, and the mode on everything else: see
         # Rasmussen and Williams 2006, section 5.5.1.
-        latent = found.posterior.summary.marginals
+        latent = found.posterior.marginals
         with torch.no_grad():
-            third = density.derivatives(latent.mean).third
-            implicit = found.posterior.solve(0.5 * latent.variance * third)
+            implicit = found.posterior.solve(density.skew(latent))
         slope, _ = density.slope_and_curvature(latent.mean)
-        direct = taylor_site_term(density, latent) + implicit.latent * slope
+        direct = taylor_site_term(density, latent) + (implicit.latent * slope).sum_to_size(
+            prior.shape
+        )
         through_prior = found.posterior.evidence_surrogate(prior, implicit.weights)
         return through_prior + zero_with_gradient(direct)
 

@@ -1,7 +1,8 @@
 """The search for the posterior mode, by Newton's method in the weights: f = m + K weights."""
 
+import contextlib
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
@@ -20,6 +21,20 @@ _STEEP = 30.0  # a slope, in nats over the width of the likelihood
 _APPROACHES = _RETREATS = 8
 _NEAR = 1.0  # a Newton decrement below which EM has chosen its mode
 _STATIONARY = 1e-3
+_START_SHARPNESS = 1e4
+
+
+def cold_starts(prior: Prior, density: Density) -> Iterator[Sites]:
+    """Sites for a sweeping rule to start from, the most promising first."""
+    if density.smooth:
+        with contextlib.suppress(NumericalError):  # those rules need no finite point
+            search = ModeSearch(prior, density, None)
+            search.run(*ROUGH_MODE)
+            yield search.sites(safe=not density.log_concave)
+    location, width = density.landmark
+    precision = torch.minimum(width**-2, _START_SHARPNESS / prior.variance)  # a step has no width
+    yield Sites(precision, precision * location)
+    yield Sites.flat(prior.mean)
 
 
 class ModeSearch:

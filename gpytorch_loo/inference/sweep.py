@@ -1,12 +1,15 @@
 """One parallel sweep of expectation propagation: factorise, form the cavities, match moments."""
 
+from collections.abc import Iterable
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from ..errors import NumericalError
 from ..gaussian.base import Marginals, Prior, SitePosterior, Sites
 from ..likelihoods.density import Density, Tilted
+from .rule import require_proper
 
 
 class Iterate(NamedTuple):
@@ -16,13 +19,14 @@ class Iterate(NamedTuple):
     update: Tensor  # what moment matching would add to them
     mean: Tensor
     variance: Tensor
+    leverage: Tensor  # see `SitePosterior.leverage`
     proper: Tensor  # whether the posterior and every cavity are
 
     def standardise(self, change: Tensor) -> Tensor:
         """What a change of sites does to each marginal's precision and mean, without units."""
         precision, shift = change
         pull = shift - precision * self.mean
-        return torch.stack([precision * self.variance, pull * self.variance.sqrt()])
+        return torch.stack([precision * self.leverage, pull * self.leverage.sqrt()])
 
     @property
     def residual(self) -> Tensor:
@@ -79,18 +83,51 @@ class Sweeper:
         self.steps += 1
         vars(self).pop("posterior", None)
         self.posterior = self.prior.condition(Sites(*sites))
+        target, proper = self._match(marginals)
+        update = torch.stack(target.expand_as(sites[0])) - sites
+        proper = proper & update.sum(0).isfinite().all(-1, keepdim=True)
+        self.last = Iterate(
+            sites,
+            update.where(proper, 0),
+            *self.posterior.marginals,
+            self.posterior.leverage,
+            proper,
+        )
+        return self.last
+
+    def _match(self, marginals: Tensor | None) -> tuple[Sites, Tensor]:
+        """The sites that the posterior asks for, and whether it is proper enough to ask."""
         summary = self.posterior.summary
         if marginals is None:
             cavity, share = summary.cavity(self.fraction), summary.cavity_share(self.fraction)
         else:
-            share, shift = marginals - self.fraction * sites
+            share, shift = marginals - self.fraction * torch.stack(summary.sites)
             cavity = Marginals(shift / share, 1 / share)
         proper = summary.valid[..., None] & (share > 0).all(-1, keepdim=True)
         # The prior stands in for improper cavities, whose results are discarded.
         cavity = cavity.where(proper, Marginals(self.prior.mean, self.prior.variance))
         self.tilted = self.density.tilted(cavity, self.power)
-        update = torch.stack(self.tilted.sites.expand_as(sites[0])) / self.fraction - sites
-        finite = (update.sum(0) + self.tilted.log_normalizer).isfinite().all(-1, keepdim=True)
-        proper = proper & finite
-        self.last = Iterate(sites, update.where(proper, 0), *summary.marginals, proper)
-        return self.last
+        finite = self.tilted.log_normalizer.isfinite().all(-1, keepdim=True)
+        return Sites(*(part / self.fraction for part in self.tilted.sites)), proper & finite
+
+    def return_to(self, iterate: Iterate) -> None:
+        """Make `posterior` that of an earlier sweep."""
+        if not torch.equal(self.last.sites, iterate.sites):
+            self(iterate.sites)
+
+    def first(self, starts: Iterable[Sites]) -> Iterate:
+        """For each member of the batch, the first start whose cavities are proper."""
+        found = None
+        for start in starts:
+            sites = torch.stack(start.expand_as(self.prior.mean))
+            found = self(sites if found is None else found.sites.where(found.proper, sites))
+            if bool(found.proper.all()):
+                return found
+        require_proper(self.posterior.summary.valid)
+        raise self._refuse_start()
+
+    def _refuse_start(self) -> NumericalError:
+        return NumericalError(
+            "EP cannot start: some y has no probability, or no finite moments, under its cavity. "
+            "Rescale y, or start the mean and the likelihood's parameters nearer to the data."
+        )

@@ -44,6 +44,10 @@ class Probit(Density):
     def landmark(self) -> Landmark:
         return Landmark(torch.zeros_like(self.sign), torch.ones_like(self.sign))
 
+    @property
+    def _grain(self) -> float:
+        return 1.7
+
     def tilted(self, cavity: Marginals, power: Tensor | None = None) -> Tilted:
         if power is not None:
             return super().tilted(cavity, power)
@@ -86,6 +90,10 @@ class Binomial(Density):
     def landmark(self) -> Landmark:
         successes, failures = self.successes + 0.5, self.failures + 0.5
         return Landmark((successes / failures).log(), (1 / successes + 1 / failures).sqrt())
+
+    @property
+    def _grain(self) -> float:
+        return 2.0
 
     def predictive_moments(self, latent: Marginals) -> Marginals:
         trials = self.successes + self.failures

@@ -41,6 +41,10 @@ class Poisson(Density):
         centre = self.y.clamp_min(0.5)
         return Landmark(centre.log() - self.log_exposure, centre.rsqrt())
 
+    @property
+    def _growth(self) -> float:
+        return 1.0
+
     def predictive_moments(self, latent: Marginals) -> Marginals:
         mean = (latent.mean + 0.5 * latent.variance + self.log_exposure).exp()
         return Marginals(mean, mean + mean.square() * latent.variance.expm1())
@@ -53,6 +57,10 @@ class NegativeBinomial(Density):
     y: Tensor
     log_exposure: Tensor
     dispersion: Tensor
+
+    @property
+    def _grain(self) -> float:
+        return 2.0
 
     def _logits(self, f: Tensor) -> Tensor:
         return f + (self.log_exposure - self.dispersion.log())

@@ -1,12 +1,14 @@
 """What a likelihood owes to inference, once it is bound to its data."""
 
+import copy
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..gaussian.base import Marginals, Sites
+from .expectation import by_parts, by_trapezoids
 from .quadrature import Landmark, integrate, log_expectation
 from .special import Derivatives
 
@@ -45,6 +47,16 @@ class Density(ABC):
         """The mean and variance of a new, uncensored y_i when f_i has this distribution."""
 
     @property
+    def sites(self) -> Sites | None:
+        """The likelihood itself, if it is Gaussian in f."""
+        return None
+
+    @property
+    def max_error(self) -> float:
+        """The largest `Tilted.error` that leaves a point unflagged."""
+        return 5e-4
+
+    @property
     def log_concave(self) -> bool:
         """Whether `log_prob` is concave, so that the posterior has a single mode."""
         return True
@@ -58,6 +70,10 @@ class Density(ABC):
         """The first derivative, and minus the second."""
         first, second, _ = self.derivatives(f)
         return first, -second
+
+    def skew(self, latent: Marginals) -> Tensor:
+        """The derivative in f of minus half the curvature times the variance."""
+        return 0.5 * latent.variance * self.derivatives(latent.mean).third
 
     def safe_curvature(self, f: Tensor, curvature: Tensor) -> Tensor:
         """A curvature that is never negative, for steps that must go uphill."""
@@ -85,41 +101,58 @@ class Density(ABC):
             self.landmark,
         )
 
+    def expected_log_prob(self, latent: Marginals) -> Tensor:
+        """The mean of `log_prob` when f has this distribution."""
+        if (rate := self._growth) is not None:
+            shift = 0.5 * rate * latent.variance
+            slope, curvature = self.slope_and_curvature(latent.mean + shift)
+            return self.log_prob(latent.mean + shift) - (slope + curvature / rate) * shift
+        means = self._by_trapezoids(lambda f: (self.log_prob(f),), latent)
+        return (means or by_parts(self.log_prob, latent, self.landmark))[0]
 
-class HeldOut(Density):
-    """A density with some points taken away: their likelihood is one."""
+    def expected_slope_and_curvature(self, latent: Marginals) -> tuple[Tensor, Tensor]:
+        """The means of `slope_and_curvature`."""
+        if (rate := self._growth) is not None:
+            return self.slope_and_curvature(latent.mean + 0.5 * rate * latent.variance)
+        means = self._by_trapezoids(self.slope_and_curvature, latent)
+        slope, curvature = means or by_parts(self.log_prob, latent, self.landmark)[1:]
+        return slope, curvature.clamp_min(0) if self.log_concave else curvature
 
-    def __init__(self, density: Density, held_out: Tensor) -> None:
-        self._density, self._held_out = density, held_out
+    def expected_sites(self, latent: Marginals) -> Sites:
+        """The likelihood's Taylor expansion, averaged over f."""
+        slope, curvature = self.expected_slope_and_curvature(latent)
+        return Sites(curvature, curvature * latent.mean + slope)
 
-    def _drop(self, values: Tensor) -> Tensor:
-        return torch.where(self._held_out, 0, values)
-
-    def log_prob(self, f: Tensor) -> Tensor:
-        return self._drop(self._density.log_prob(f))
-
-    def derivatives(self, f: Tensor) -> Derivatives:
-        return Derivatives(*map(self._drop, self._density.derivatives(f)))
+    def _by_trapezoids(
+        self, function: Callable[[Tensor], tuple[Tensor, ...]], latent: Marginals
+    ) -> tuple[Tensor, ...] | None:
+        return None if self._grain is None else by_trapezoids(function, latent, self._grain)
 
     @property
-    def landmark(self) -> Landmark:
-        location, width = self._density.landmark
-        return Landmark(location, torch.where(self._held_out, 1e100, width))
-
-    def predictive_moments(self, latent: Marginals) -> Marginals:
-        return self._density.predictive_moments(latent)
+    def _grain(self) -> Tensor | float | None:
+        """As `by_trapezoids` takes it, or None if `log_prob` is not known to suit that rule."""
+        return self.landmark.width if self.smooth else None
 
     @property
-    def log_concave(self) -> bool:
-        return self._density.log_concave
+    def _growth(self) -> Tensor | float | None:
+        """The k for which `log_prob` is a line minus a multiple of exp(k f), if there is one."""
+        return None
 
-    @property
-    def smooth(self) -> bool:
-        return self._density.smooth
+    def reported(self, latent: Marginals) -> Marginals:
+        """The posterior's marginals as users see them."""
+        return latent
 
-    def safe_curvature(self, f: Tensor, curvature: Tensor) -> Tensor:
-        return self._drop(self._density.safe_curvature(f, curvature))
+    def part(self, rows: slice, n: int) -> "Density":
+        """The density of some of the n rows."""
+        twin = copy.copy(self)
+        vars(twin).update(some_rows(vars(self), rows, n))
+        return twin
 
-    def tilted(self, cavity: Marginals, power: Tensor | None = None) -> Tilted:
-        log_normalizer, sites, error = self._density.tilted(cavity, power)
-        return Tilted(self._drop(log_normalizer), Sites(*map(self._drop, sites)), self._drop(error))
+
+def some_rows(values: dict[str, Any], rows: slice, n: int) -> dict[str, Tensor]:
+    """Those of the values that have an entry for each of n rows, at some of them."""
+    return {
+        name: value[..., rows]
+        for name, value in values.items()
+        if isinstance(value, Tensor) and value.shape[-1:] == (n,)
+    }

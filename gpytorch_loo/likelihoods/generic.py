@@ -1,16 +1,16 @@
 """Any one-dimensional likelihood, from its `forward` alone, by autograd and quadrature."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from ..gaussian.base import Marginals
-from .density import Density
+from .density import Density, some_rows
 from .quadrature import Landmark, integrate, leading
 from .search import find_landmark
 from .special import Derivatives
@@ -43,7 +43,7 @@ def support_of(distribution: Distribution) -> constraints.Constraint:
 class Generic(Density):
     """`conditional(f)` is the distribution of y. `y` has the full shape (..., n)."""
 
-    def __init__(self, y: Tensor, conditional: Callable[[Tensor], Distribution]) -> None:
+    def __init__(self, y: Tensor, conditional: "partial[Distribution]") -> None:
         self._y, self._conditional = y, conditional
 
     @as_written()
@@ -53,6 +53,14 @@ class Generic(Density):
         if any(map(torch.is_tensor, vars(support).values())):  # its bounds may move with f
             return values.masked_fill(~support.check(self._y), -math.inf)
         return values
+
+    def part(self, rows: slice, n: int) -> "Generic":
+        keywords = some_rows(self._conditional.keywords, rows, n)
+        return type(self)(self._y[..., rows], partial(self._conditional, **keywords))
+
+    @property
+    def _grain(self) -> None:
+        return None
 
     def derivatives(self, f: Tensor) -> Derivatives:
         return Derivatives(*self._differentiate(f, 3))

@@ -68,6 +68,11 @@ class Ordinal(Density):
         half = 0.5 * (self._upper - self._lower)
         return Landmark(self._lower + half, (1 + half.square() / 3).sqrt())
 
+    @property
+    def _grain(self) -> Tensor:
+        # Between edges that are far apart, the probability's zeros come near the real line.
+        return (torch.pi / (self._upper - self._lower)).clamp_max(1.0)
+
     def predictive_moments(self, latent: Marginals) -> Marginals:
         probabilities = _class_log_probs(latent, self._cutpoints).exp()
         classes = torch.arange(probabilities.shape[-1], device=probabilities.device)

@@ -29,7 +29,6 @@ class Gaussian(_Additive):
 
     @property
     def sites(self) -> Sites:
-        """The likelihood itself."""
         return Sites(1 / self.noise, self.y / self.noise)
 
     def log_prob(self, f: Tensor) -> Tensor:
@@ -45,6 +44,17 @@ class Gaussian(_Additive):
         log_normalizer = Gaussian(self.y, self.noise + cavity.variance).log_prob(cavity.mean)
         return Tilted(log_normalizer, self.sites, torch.zeros_like(log_normalizer))
 
+    def log_predictive(self, latent: Marginals, power: Tensor | None = None) -> Tensor:
+        if power is not None:
+            return super().log_predictive(latent, power)
+        return self.tilted(latent).log_normalizer
+
+    def expected_log_prob(self, latent: Marginals) -> Tensor:
+        return self.log_prob(latent.mean) - 0.5 * latent.variance / self.noise
+
+    def expected_slope_and_curvature(self, latent: Marginals) -> tuple[Tensor, Tensor]:
+        return self.slope_and_curvature(latent.mean)
+
     def predictive_moments(self, latent: Marginals) -> Marginals:
         return Marginals(latent.mean, latent.variance + self.noise)
 
@@ -58,6 +68,10 @@ class StudentT(_Additive):
     @property
     def log_concave(self) -> bool:
         return False
+
+    @property
+    def _grain(self) -> Tensor:
+        return (self.noise * self.deg_free).sqrt() / 2
 
     def log_prob(self, f: Tensor) -> Tensor:
         spread = self.deg_free * self.noise

@@ -1,6 +1,6 @@
 """GPyTorch's count likelihoods, whose softplus link underflows in their own `forward`."""
 
-from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ _LINEAR_BELOW = -36.0
 class SoftplusCounts(Generic):
     """Poisson counts with rate softplus(f), or negative binomial ones with a multiple as size."""
 
-    def __init__(self, y: Tensor, conditional: Callable[[Tensor], Distribution]) -> None:
+    def __init__(self, y: Tensor, conditional: "partial[Distribution]") -> None:
         super().__init__(y, conditional)
         origin = y.new_zeros(1)
         with as_written():

@@ -124,6 +124,10 @@ class Survival(Density):
     def landmark(self) -> Landmark:
         return Landmark(self.log_time, self.scale)
 
+    @property
+    def _growth(self) -> Tensor | None:
+        return -1 / self.scale if isinstance(self.noise, _ExtremeValue) else None
+
     def predictive_moments(self, latent: Marginals) -> Marginals:
         return self.noise.moments(latent, self.scale)
 

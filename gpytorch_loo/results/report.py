@@ -9,7 +9,7 @@ DOUBTS = {
     "convergence": "The score of {points} rests on inference that did not converge.",
     "refit": (
         "The refit did not converge for {points}. Allow it more steps, with "
-        "inference=gloo.EP(max_steps=...) or gloo.Laplace(max_steps=...)."
+        "inference=gloo.EP(max_steps=...), or likewise gloo.Laplace or gloo.Variational."
     ),
     "cavity": (
         "The cavity is improper or nearly so at {points}, which happens when outliers conflict. "
@@ -53,7 +53,7 @@ def status(refitted: Tensor, flagged: Tensor, error: Tensor | None, groups: Tens
     elif (sound := ~refitted & ~flagged).any():
         which = "The other cavities" if (refitted | flagged).any() else "The cavities"
         lines.append(
-            f"{which} were corrected; before that, the worst was off by an estimated "
+            f"{which} were corrected where that mattered; the worst was off by an estimated "
             f"{float(error[sound].max()):.2g} nats."
         )
     elif not flagged.any():
@@ -61,14 +61,28 @@ def status(refitted: Tensor, flagged: Tensor, error: Tensor | None, groups: Tens
     return " ".join(lines)
 
 
-def header(shape: tuple[int, ...], groups: int | None, inference: str, method: str) -> str:
+def gap(nats: float, matters: bool) -> str:
+    """How far a variational model's own q is from the one that was scored."""
+    if not matters:
+        return f"The model's own q is {nats:,.2f} nats below the ELBO's optimum, which was scored."
+    return (
+        f"The model's own q is {nats:,.1f} nats below the ELBO's optimum, which was scored, so "
+        "this describes a better model than the one you have. Train q further on the "
+        "VariationalELBO, as gpytorch.optim.NGD does in a few steps. A mean-field q cannot get "
+        "there: use a CholeskyVariationalDistribution."
+    )
+
+
+def header(
+    shape: tuple[int, ...], outputs: int | None, groups: int | None, inference: str, method: str
+) -> str:
     """What was cross-validated, and how."""
     *batch, n = shape
     title = f"Leave-{'group' if groups else 'one'}-out cross-validation of {_count(n, 'point')}"
+    title += f" with {_count(outputs, 'output')}" if outputs else ""
     title += f" in {groups:,} groups" if groups else ""
     title += f", for a batch of {' x '.join(map(str, batch))} models" if batch else ""
-    how = " (closed form)" if inference == "exact" else ""
-    return f"{title}\nInference: {inference}. Method: {method}{how}."
+    return f"{title}\nInference: {inference}. Method: {method}."
 
 
 def printout(

@@ -73,8 +73,7 @@ class SiteMarginalLogLikelihood(_ApproximateMarginalLogLikelihood):
         Before the optimiser's step, it uses the sites of the forward pass, and method="cavity"
         costs almost nothing. After the parameters have changed, it first updates the sites.
         """
-        own = self._strategy._posterior()
-        posterior = Posterior(own._problem, own._rule, own._found, progress)
+        posterior = Posterior([self._strategy._fitted()], progress)
         return posterior.loo(method=method, groups=groups, max_refits=max_refits)
 
     def _log_likelihood_term(

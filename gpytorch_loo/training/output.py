@@ -6,8 +6,8 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
-from ..adapters.deferred import DeferredCovariance
-from ..gaussian.dense import DensePrior
+from ..adapters.problem import Problem
+from ..adapters.source import Latent, require_joint_memory
 from ..inference.rule import Approximation
 
 
@@ -19,21 +19,22 @@ class Evidence(NamedTuple):
 
 
 def training_output(
-    prior: DensePrior, found: Approximation, evidence: Evidence, dtype: torch.dtype
+    problem: Problem, found: Approximation, evidence: Evidence, dtype: torch.dtype
 ) -> MultivariateNormal:
     """The posterior, which also carries the evidence, so that the graph dies with it."""
-    posterior = found.posterior
+    posterior, outputs = found.posterior, problem.prior.outputs
+    device = evidence.site_term.device
 
     def guarded(values: Tensor) -> Tensor:
         result: Tensor = _NoGradient.apply(values.to(dtype), evidence.site_term)
         return result
 
     def covariance() -> Tensor:
-        first, second = posterior.reduction(prior.covariance)
-        return guarded(prior.covariance - first.mT @ first + second.mT @ second)
+        require_joint_memory(posterior.summary.weights.shape, device)
+        return guarded(posterior.joint())
 
-    mean, variance = map(guarded, posterior.summary.marginals)
-    return MultivariateNormal(mean, DeferredCovariance(variance, covariance))
+    mean, variance = map(guarded, problem.density.reported(posterior.marginals))
+    return Latent(mean, variance, covariance, outputs * (outputs > 1)).distribution(dtype)
 
 
 class _NoGradient(torch.autograd.Function):

@@ -12,16 +12,21 @@ from torch import Tensor, nn
 
 from ..adapters.copies import Float64View, device_of, dtype_of, snapshot
 from ..adapters.data import TrainingData, as_inputs, same_values, training_data
-from ..adapters.forward import gives_prior
-from ..adapters.likelihood import density_of, require_likelihood
-from ..adapters.model import HoldsSites, Problem, problem_of
+from ..adapters.dense import DenseSource
+from ..adapters.forward import join, rows_of
+from ..adapters.likelihood import SEVERAL_OUTPUTS, density_of, require_likelihood
+from ..adapters.model import inducing_inputs, own_inducing_points
+from ..adapters.problem import Problem, Reading, problem_of
+from ..adapters.row_likelihoods import latents_of, row_density
+from ..adapters.support import HoldsSites, require_supported
 from ..errors import UnsupportedModelError, warn
-from ..gaussian.base import Sites
+from ..fitted import Fitted
+from ..gaussian.base import Prior, Sites
 from ..gaussian.dense import DensePrior
 from ..inference.ep import EP
 from ..inference.laplace import Laplace
 from ..inference.rule import Approximation, IterativeRule
-from ..posterior import Posterior, without_gradients
+from ..posterior import without_gradients
 from ..storage import read_format, with_format
 from .fingerprint import Fingerprint
 from .output import Evidence, training_output
@@ -32,9 +37,9 @@ class _Latest:
     """The latest inference. It is good for as long as the model has this fingerprint."""
 
     fingerprint: Fingerprint
-    prior: DensePrior
+    prior: Prior
     found: Approximation
-    posterior: Posterior | None = None
+    fitted: Fitted | None = None
 
 
 @dataclass
@@ -54,6 +59,7 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
         x, y: The training data, (..., n, d) and (..., n), in any form that `gloo.infer` takes.
         likelihood: The likelihood. Its parameters become some of the model's.
         likelihood_kwargs: Per-point data for the likelihood, such as `{"censored": c}`.
+        inducing_points: Locations, (..., m, d), for a low-rank (FITC) prior. They are learned.
         settings: The method's tolerance and step limit.
     """
 
@@ -69,11 +75,20 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
         likelihood: gpytorch.likelihoods.Likelihood,
         *,
         likelihood_kwargs: Mapping[str, Any] | None = None,
+        inducing_points: Any = None,
         settings: Laplace | EP | None = None,
     ) -> None:
         # The base class would add inducing points and a variational distribution.
         gpytorch.Module.__init__(self)
         require_likelihood(likelihood)
+        softmax = isinstance(likelihood, gpytorch.likelihoods.SoftmaxLikelihood)
+        if isinstance(likelihood, SEVERAL_OUTPUTS) and not (
+            softmax and self._settings_type is Laplace
+        ):
+            remedy = "Use a LaplaceStrategy" if softmax else "It is Gaussian, so use an ExactGP"
+            raise UnsupportedModelError(
+                f"{type(self).__name__} does not take a {type(likelihood).__name__}. {remedy}."
+            )
         if not isinstance(settings, self._settings_type | None):
             raise ValueError(
                 f"settings must be a gloo.{self._settings_type.__name__}(...) for "
@@ -84,6 +99,18 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
         self.likelihood = likelihood
         self.settings = self._settings_type() if settings is None else settings
         self._store(training_data((x,), y, likelihood_kwargs))
+        if inducing_points is not None:
+            self._place(inducing_points)
+
+    def _place(self, given: Any) -> None:
+        """The locations keep their precision. They stay integers only if x is too."""
+        inputs, (points,) = self._data.inputs, inducing_inputs(None, given)
+        join((points,), rows_of(inputs, slice(0)), ("inducing_points", "x"))
+        if not (points.is_floating_point() or inputs[0].is_floating_point()):
+            self.register_buffer("inducing_points", points)
+            return
+        own = isinstance(given, Tensor) and given.is_floating_point()
+        self.inducing_points = nn.Parameter(points.to(given.dtype if own else torch.float64))
 
     def set_train_data(
         self,
@@ -133,7 +160,7 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
         at_training_inputs = same_values(inputs, self._data.inputs[0])
         evidence = None
         if not self.training:
-            output = self._posterior()._predict(inputs, self._dtype(x))
+            output = self._fitted().predict(inputs).distribution(self._dtype(x))
         elif at_training_inputs:
             output, evidence = self._step(inputs if inputs.requires_grad else None, self._dtype(x))
         else:
@@ -154,11 +181,11 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
     def variational_distribution(self) -> MultivariateNormal:
         """q(f) at the training inputs."""
         inputs = self._data.inputs[0]
-        return self._posterior()._predict(inputs, self._dtype(inputs))
+        return self._fitted().predict(inputs).distribution(self._dtype(inputs))
 
     def kl_divergence(self) -> Tensor:
         """KL(q(f), p(f)) at the training inputs, without a gradient."""
-        summary = self._posterior()._found.posterior.summary
+        summary = self._fitted().found.posterior.summary
         return summary.kl_divergence.to(dtype_of(self.model))
 
     def _evidence(self, output: MultivariateNormal) -> Evidence:
@@ -178,9 +205,9 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
         keep_graph = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.set_grad_enabled(keep_graph):
             view = Float64View(self.model, self.likelihood)
-            problem = problem_of(view.model, view.likelihood, data)
+            problem = _problem(view.model, view.likelihood, data)
             view.write_back()
-            prior = DensePrior(problem.prior.mean.detach(), problem.prior.covariance.detach())
+            prior = problem.prior.detach()
             found = self._infer(replace(problem, prior=prior))
             site_term = found.site_term.sum(-1)
             if keep_graph:
@@ -188,36 +215,39 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
                 site_term = site_term + rule._surrogate(found, problem.prior, problem.density)
             evidence = Evidence(site_term, found.posterior.summary.kl_divergence)
             self._latest = _Latest(Fingerprint(self.model), prior, found)
-            return training_output(prior, found, evidence, dtype), evidence
+            return training_output(problem, found, evidence, dtype), evidence
 
     @without_gradients()
-    def _posterior(self) -> Posterior:
+    def _fitted(self) -> Fitted:
         """The posterior of the model as it is now, in eval mode."""
         fingerprint, latest = Fingerprint(self.model), self._latest
         if latest is not None and not latest.fingerprint.matches(fingerprint):
             latest = None
-        if latest is not None and latest.posterior is not None:
-            return latest.posterior
+        if latest is not None and latest.fitted is not None:
+            return latest.fitted
         model, likelihood = snapshot((self.model, self.likelihood))
         data = self._data.to(device_of(model))
         # With dropout or batch norm, the training step saw another prior.
-        if latest is not None and not gives_prior(model, data.inputs, latest.prior):
+        if latest is not None and not (
+            isinstance(latest.prior, DensePrior)
+            and DenseSource(model).gives(data.inputs, latest.prior)
+        ):
             latest = None
         self._latest = None
-        problem = problem_of(model, likelihood, data, None if latest is None else latest.prior)
+        problem = _problem(model, likelihood, data, None if latest is None else latest.prior)
         found = self._infer(problem) if latest is None else latest.found
-        posterior = Posterior(problem, problem.rule(self.settings), found)
-        self._latest = _Latest(fingerprint, problem.prior, found, posterior)
-        return posterior
+        fitted = Fitted(problem, problem.rule(self.settings), found)
+        self._latest = _Latest(fingerprint, problem.prior, found, fitted)
+        return fitted
 
     @torch.no_grad()
     def _infer(self, problem: Problem) -> Approximation:
         rule, history = problem.rule(self.settings), self._history
         start = history.sites
-        if start is not None and start.precision.shape != problem.prior.mean.shape:
+        if start is not None and start.shift.shape != problem.prior.mean.shape:
             start = None
         found = rule._solve(problem.prior, problem.density, start)
-        history.sites = found.posterior.summary.sites if bool(found.converged.all()) else None
+        history.sites = found.posterior.sites if bool(found.converged.all()) else None
         previous, history.concern = history.concern, rule._concern(found)
         # A run of steps with the same trouble warns once.
         if history.concern and type(history.concern) is not type(previous) and not history.quiet:
@@ -227,7 +257,8 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
     @without_gradients()
     def _store(self, data: TrainingData) -> None:
         checked = data.to(device_of(self.likelihood))
-        density_of(snapshot(self.likelihood), checked, torch.zeros_like(checked.targets))
+        bind = row_density if latents_of(self.likelihood) else density_of
+        bind(snapshot(self.likelihood), checked, torch.zeros_like(checked.targets))
         self._data, self._latest, self._history = data, None, _History()
 
     def _dtype(self, x: Tensor) -> torch.dtype:
@@ -253,11 +284,19 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
         self._data, self._latest, self._history = TrainingData(*self._data), None, _History()
 
 
+def _problem(
+    model: nn.Module, likelihood: nn.Module, data: TrainingData, prior: Prior | None = None
+) -> Problem:
+    require_supported(model)
+    return problem_of(model, likelihood, data, Reading(own_inducing_points(model)), prior=prior)
+
+
 class LaplaceStrategy(SiteStrategy):
     """Laplace's method, for an `ApproximateGP` that `LaplaceMarginalLogLikelihood` trains.
 
-    `LaplaceStrategy(model, x, y, likelihood, *, likelihood_kwargs=None, settings=None)`, where
-    `settings` is a `gloo.Laplace`. The likelihood's parameters become some of the model's.
+    `LaplaceStrategy(model, x, y, likelihood, *, likelihood_kwargs=None, inducing_points=None,
+    settings=None)`, where `settings` is a `gloo.Laplace`. The likelihood's parameters and the
+    inducing points become some of the model's. It also takes a `SoftmaxLikelihood`.
     """
 
     _settings_type = Laplace
@@ -266,8 +305,9 @@ class LaplaceStrategy(SiteStrategy):
 class EPStrategy(SiteStrategy):
     """Expectation propagation, for an `ApproximateGP` that `EPMarginalLogLikelihood` trains.
 
-    `EPStrategy(model, x, y, likelihood, *, likelihood_kwargs=None, settings=None)`, where
-    `settings` is a `gloo.EP`. The likelihood's parameters become some of the model's.
+    `EPStrategy(model, x, y, likelihood, *, likelihood_kwargs=None, inducing_points=None,
+    settings=None)`, where `settings` is a `gloo.EP`. The likelihood's parameters and the
+    inducing points become some of the model's.
     """
 
     _settings_type = EP

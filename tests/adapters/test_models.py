@@ -3,7 +3,6 @@
 import gpytorch
 import pytest
 import torch
-from botorch.models import SingleTaskGP
 from gpytorch import kernels
 from gpytorch import likelihoods as builtin
 
@@ -92,16 +91,11 @@ def test_stored_per_point_data_stay_with_their_rows():
 
 def unsupported_models():
     x, y, noise, _ = problem("gaussian")
-    sparse = kernels.InducingPointKernel(rbf(), x[:3], noise)
-    tasks = builtin.MultitaskGaussianLikelihood(2)
-    dirichlet = builtin.DirichletClassificationLikelihood((y > 0).long())
-    exact = Exact(x, y, noise)
-    yield "inference='ep'", (Variational(x[:3]), noise, x, y)
-    yield "InducingPointKernel", (Exact(x, y, noise, sparse),)
-    yield "several latent values", (Exact(x, x, tasks),)
-    yield "several latent values", (Exact(x, dirichlet.transformed_targets, dirichlet),)
-    yield "list of models", (gpytorch.models.IndependentModelList(exact, exact),)
-    yield "outcome transform", (SingleTaskGP(x.sigmoid(), y[:, None]),)
+    exact, deep = Exact(x, y, noise), gpytorch.models.deep_gps.DeepGP()
+    deep.layer = gpytorch.models.deep_gps.DeepGPLayer(Variational(x).variational_strategy, 2, None)
+    yield "inference='ep'", (Prior(), noise, x, y)
+    yield "deep GP.*would work", (deep, noise, x, y)
+    yield "IndependentModelList", (exact, builtin.LikelihoodList(noise))
     yield "model.0", (torch.nn.Sequential(exact), noise, x, y)
     yield "mll.model", (gpytorch.mlls.ExactMarginalLogLikelihood(noise, exact),)
     yield "inference='laplace'", (exact, builtin.StudentTLikelihood())

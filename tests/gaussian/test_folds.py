@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 
 from gpytorch_loo.gaussian.base import Sites
 from gpytorch_loo.gaussian.dense import DensePrior
-from gpytorch_loo.gaussian.folds import Folds, Members
+from gpytorch_loo.gaussian.folds import Folds
+from gpytorch_loo.gaussian.members import Members
 from gpytorch_loo.gaussian.shared import SharedPrior
 
 from ..models import close, double

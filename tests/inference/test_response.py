@@ -19,7 +19,11 @@ def test_near_and_far_cavities_get_their_own_sites(kind, power, tolerance, error
     centre = Marginals(torch.randn_like(y), 0.1 + torch.rand_like(y))
     moves = torch.randn(2, 60, 12).double() * torch.logspace(-3, 0, 60)[:, None]
     cavity = Marginals(centre.mean + moves[0], centre.variance * (0.3 * moves[1]).exp())
-    precision, slope = SiteResponse(bound, centre, power, tolerance)(cavity)
-    sites, fraction = bound.tilted(cavity, power).sites, 1 if power is None else power
-    close(precision * fraction, sites.precision, error)
-    close(slope * fraction, sites.shift - sites.precision * centre.mean, error)
+
+    def match(cavity):
+        return bound.tilted(cavity, power).sites
+
+    precision, slope = SiteResponse(bound, centre, match, 1.0, tolerance)(cavity)
+    sites = match(cavity)
+    close(precision, sites.precision, error)
+    close(slope, sites.shift - sites.precision * centre.mean, error)

@@ -175,7 +175,7 @@ class TestHardProblems:
         posterior, _ = run_cleanly(BernoulliLikelihood(), x, y, method, kernel)
         scale = math.log(2)
         term = scale * x @ x.T + (-0.5 * torch.cdist(x, x).square() / scale**2).exp()
-        precision, shift = posterior._found.posterior.summary.sites
+        precision, shift = posterior._parts[0].found.posterior.summary.sites
         joint = torch.linalg.solve(torch.eye(n) + term**2 * precision, term**2)
         close(posterior.mean, joint @ shift, 1e-8)
         close(posterior.variance, joint.diagonal(), 1e-8)
@@ -199,7 +199,7 @@ def test_robust_ep_converges_and_says_if_it_needed_fractions(seed):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         posterior = gloo.infer(*outliers(seed), inference="ep")
-    found = posterior._found
+    found = posterior._parts[0].found
     assert posterior.converged
     assert ["fractional EP" in str(w.message) for w in caught] == [True] * (found.power is not None)
     power = 1.0 if found.power is None else found.power

@@ -37,5 +37,9 @@ class FoldSolver(ABC):
         """The held-out marginals after a few cheap steps, which are NaN where those fail."""
 
     @abstractmethod
+    def precision_after(self, shift: Tensor) -> Tensor:
+        """Each site's precision, (..., n), if the other sites move its latent value by so much."""
+
+    @abstractmethod
     def solve(self, folds: Folds) -> tuple[Marginals, Tensor]:
         """The held-out points' marginals at each fold's fixed point, and where it was reached."""

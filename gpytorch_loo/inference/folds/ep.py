@@ -5,6 +5,8 @@ orders matter, the fold is factorised, they are measured, and the sweeps go on w
 """
 
 import contextlib
+from functools import cached_property
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -27,12 +29,14 @@ _MAX_ROUNDS = 8
 _FAR = 1.5  # predictive standard deviations
 _ROUGH = 3e-3
 _SKIPPED_NATS = 0.07  # about the most that the skipped second sweeps add up to
-_STILL_TO_COME = 0.5  # of the second sweep
-_LOOSENESS = 100  # of the bound, beside the errors measured at the held-out points
+_LOOSENESS = 100  # about how many times the bound exceeds the error at the held-out points
 
 
 class EPFolds(FoldSolver):
     """Exact LOO for EP."""
+
+    _whole: ClassVar[float] = 1.0  # how much of its site a cavity lacks, unless EP is fractional
+    _still_to_come: ClassVar[float] = 0.5  # of the second sweep
 
     def __init__(
         self,
@@ -43,8 +47,21 @@ class EPFolds(FoldSolver):
         tolerance: float,
     ) -> None:
         self._prior, self._density, self._tolerance = prior, density, tolerance
-        centre = summary.cavity(1.0 if power is None else power)
-        self._response = SiteResponse(density, centre, power, tolerance)
+        self._power, self._fraction = power, self._whole if power is None else power
+        self._centre = summary.cavity(self._fraction)
+
+    @cached_property
+    def _response(self) -> SiteResponse:
+        return SiteResponse(
+            self._density, self._centre, self._match, self._fraction, self._tolerance
+        )
+
+    def _match(self, cavity: Marginals) -> Sites:
+        sites = self._density.tilted(cavity, self._power).sites
+        return Sites(*(part / self._fraction for part in sites))
+
+    def precision_after(self, shift: Tensor) -> Tensor:
+        return self._match(self._centre._replace(mean=self._centre.mean + shift)).precision
 
     def first_steps(self, folds: Folds) -> Estimate:
         zeros = zeros_like(folds.mean)
@@ -58,14 +75,14 @@ class EPFolds(FoldSolver):
             sweep = FoldSweeper(self._response, folds.take(going), zeros[: len(going)])
             second[:, going] = sweep.update_at(*first[:, going])[0].where(needed[going], 0)
         latent, slack = extrapolate(
-            folds, Change(*first.add_(second)), Change(*second), _STILL_TO_COME
+            folds, Change(*first.add_(second)), Change(*second), self._still_to_come
         )
         elsewhere = self._starts_elsewhere(folds, latent)
         return Estimate(latent, slack._replace(mean=slack.mean.masked_fill(elsewhere, torch.nan)))
 
     def solve(self, folds: Folds) -> tuple[Marginals, Tensor]:
         # Under fractional EP, only a plain refit can tell what power a fold needs.
-        whole = folds.proper & (self._response.fraction == 1)
+        whole = folds.proper & (self._fraction == self._whole)
         if not bool(whole.any()):
             return folds.held_out, whole
         zeros = zeros_like(folds.mean)
@@ -111,7 +128,7 @@ class EPFolds(FoldSolver):
     def _round(self, folds: Folds, state: State) -> State:
         _, precision, weights, _ = state
         sites = folds.drop_(folds.summary.sites.precision + precision)
-        size = max(1, _FACTORISED_ENTRIES // (sites[0].numel() * sites.shape[-1]))
+        size = max(1, _FACTORISED_ENTRIES // (sites[0].numel() * self._prior.rank))
         cavities = []
         for part in sites.split(size):
             summary = self._prior.condition(Sites(part, torch.zeros_like(part))).summary

@@ -27,7 +27,7 @@ def extrapolate(folds: Folds, total: Change, last: Change, share: float) -> Esti
 
     variance = variance / (1 + ratio(_each(squares, total.precision), variance))
     return Estimate(
-        Marginals(held_out_mean(folds, total.weights), variance),
+        Marginals(held_out_mean(folds, total.weights), variance.where(variance >= 0, torch.nan)),
         Marginals(
             slack(rows, _MEAN_SHARE * total.weights, last.weights),
             slack(squares, total.precision, last.precision),

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ...gaussian.base import Marginals, Prior
+from ...gaussian.conjugate import add_product
 from ...gaussian.folds import Folds
 from ...gaussian.triangular import dot, ratio, zeros_like
 from ...likelihoods.density import Density
@@ -30,6 +31,7 @@ class LaplaceFolds(FoldSolver):
 
     prior: Prior
     density: Density
+    mode: Tensor
     tolerance: float
 
     def first_steps(self, folds: Folds) -> Estimate:
@@ -42,19 +44,32 @@ class LaplaceFolds(FoldSolver):
             folds, Change(step.precision, weights + step.weights), step, _STILL_TO_COME
         )
 
+    def precision_after(self, shift: Tensor) -> Tensor:
+        return self.density.slope_and_curvature(self.mode + shift)[1]
+
     def solve(self, folds: Folds) -> tuple[Marginals, Tensor]:
+        mean, precision, found = self._modes(folds, self.tolerance)
+        variance, proper = held_out_variance(folds, precision, self.tolerance)
+        return Marginals(mean, variance), found & proper
+
+    def _modes(self, folds: Folds, tolerance: float) -> tuple[Tensor, Tensor, Tensor]:
+        """The held-out means, the change of the precisions, and where the mode was reached."""
         zeros, variance = zeros_like(folds.mean), folds.variance
         # A slope moves its point by so many standard deviations, and widths of the likelihood.
-        scale = variance.sqrt().addcdiv_(variance, self.density.landmark.width)
+        scale = variance.sqrt().add_(variance / self._width())
         start = self._state(folds, *self._start(folds), variance, scale, zeros, zeros)
-        state, found = settle(folds, start, self._step, self.tolerance, wanted=5)
+        state, found = settle(folds, start, self._step, tolerance, wanted=5)
         _, weights, gradient, precision, latent = state
         # The latent values and w are updated apart, so rounding could have parted them.
         drift = held_out_mean(folds, weights) - folds.members.pick(latent)
         together = (drift.square() <= _DRIFT**2 * folds.held_out.variance).all(-1, keepdim=True)
-        variance, proper = held_out_variance(folds, precision, self.tolerance)
-        mean = held_out_mean(folds, weights + gradient)
-        return Marginals(mean, variance), found & together & proper
+        return held_out_mean(folds, weights + gradient), precision, found & together
+
+    def _width(self) -> Tensor | float:
+        return self.density.landmark.width
+
+    def _diagonal(self, precision: Tensor) -> Tensor:
+        return precision
 
     def _start(self, folds: Folds) -> tuple[Tensor, Tensor]:
         """Latent values in the basin of the fold's mode, and their w."""
@@ -64,12 +79,12 @@ class LaplaceFolds(FoldSolver):
         settled = search.run(_BASIN, MAX_STEPS)
         latent = search.latent.where(settled, torch.nan)
         # Under a singular prior, its inexact steps can leave weights at the held-out points.
-        return latent, search.weights.where(folds.mask, _excess(folds, search.weights, latent))
+        return latent, search.weights.where(folds.mask, excess(folds, search.weights, latent))
 
     def _change(self, folds: Folds, latent: Tensor) -> Change:
         slope, curvature = self.density.slope_and_curvature(latent)
         return Change(
-            folds.drop_(curvature - folds.summary.sites.precision), _excess(folds, slope, latent)
+            folds.drop_(curvature - folds.summary.sites.precision), excess(folds, slope, latent)
         )
 
     def _state(self, folds: Folds, latent: Tensor, weights: Tensor, *rest: Tensor) -> State:
@@ -77,14 +92,16 @@ class LaplaceFolds(FoldSolver):
         variance, scale, *_ = rest
         precision, wanted = self._change(folds, latent)
         gradient = wanted.sub_(weights)
-        moves = (precision * variance).add_(1).reciprocal_().mul_(gradient).mul_(scale)
+        moves = (
+            (self._diagonal(precision) * variance).add_(1).reciprocal_().mul_(gradient).mul_(scale)
+        )
         return moves.abs_().amax(-1, keepdim=True), weights, gradient, precision, latent, *rest
 
     def _step(self, folds: Folds, state: State) -> State:
         """A Newton step along a direction that the present Hessian makes conjugate to the last."""
         _, weights, gradient, precision, latent, variance, scale, in_latent, in_weights = state
         search = folds.times(gradient.unsqueeze(-2)).squeeze(-2)
-        size, image = dot(gradient, search), in_weights.addcmul(precision, in_latent)
+        size, image = dot(gradient, search), add_product(in_weights, precision, in_latent)
         conjugate = -ratio(dot(search, image), dot(in_latent, image))
         # Where the fold moves along one line, the new direction cancels to rounding: start afresh.
         overlap = 2 * dot(gradient, in_latent) + conjugate * dot(in_latent, in_weights)
@@ -93,13 +110,13 @@ class LaplaceFolds(FoldSolver):
         conjugate.masked_fill_(hidden | (size + conjugate * overlap < _CANCELLED * size), 0)
         in_latent = search.addcmul_(in_latent, conjugate)
         in_weights = gradient.addcmul(in_weights, conjugate)
-        curvature = dot(in_latent, in_weights.addcmul(precision, in_latent))
+        curvature = dot(in_latent, add_product(in_weights, precision, in_latent))
         length = ratio(dot(gradient, in_latent), curvature).masked_fill(hidden, 1)
         latent, weights = latent.addcmul(in_latent, length), weights.addcmul(in_weights, length)
         return self._state(folds, latent, weights, variance, scale, in_latent, in_weights)
 
 
-def _excess(folds: Folds, slope: Tensor, latent: Tensor) -> Tensor:
+def excess(folds: Folds, slope: Tensor, latent: Tensor) -> Tensor:
     """What a slope at these latent values exceeds the old sites' by."""
     summary = folds.summary
     excess = (latent - summary.marginals.mean).mul_(summary.sites.precision)

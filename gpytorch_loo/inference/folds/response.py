@@ -1,15 +1,16 @@
-"""EP's sites as a function of their cavities, without n^2 integrals.
+"""The sites as a function of their cavities, without n^2 integrals.
 
 Removing a point barely moves most cavities. So each site is computed on a small grid around its
 own cavity and interpolated, and only the few cavities that leave the grid are integrated.
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from ...gaussian.base import Marginals
+from ...gaussian.base import Marginals, Sites
 from ...likelihoods.density import Density
 from ...likelihoods.quadrature import leading
 from .base import MAX_TOLERANCE
@@ -20,13 +21,20 @@ _INTEGRALS = 4096  # at a time
 
 
 class SiteResponse:
-    """Maps cavities, (folds, ..., n), to each site's precision and its slope at `centre`."""
+    """Maps cavities, (folds, ..., n), to each site's precision and its slope at `centre`.
+
+    `match` gives the sites of a cavity that lacks this `fraction` of its own.
+    """
 
     def __init__(
-        self, density: Density, centre: Marginals, power: Tensor | None, tolerance: float
+        self,
+        density: Density,
+        centre: Marginals,
+        match: Callable[[Marginals], Sites],
+        fraction: Tensor | float,
+        tolerance: float,
     ) -> None:
-        self.density, self.centre, self._power = density, centre, power
-        self.fraction = 1.0 if power is None else power
+        self.density, self.centre, self._match, self.fraction = density, centre, match, fraction
         shrink = tolerance / MAX_TOLERANCE
         radii = (
             radius * shrink ** (1 / count) for radius, count in zip(_RADII, _NODES, strict=True)
@@ -61,10 +69,9 @@ class SiteResponse:
     def _integrate(self, cavity: Marginals) -> Tensor:
         size, parts = max(1, _INTEGRALS // cavity.mean[0].numel()), []
         for mean, variance in zip(*(part.split(size) for part in cavity), strict=True):
-            sites = self.density.tilted(Marginals(mean, variance), self._power).sites
-            precision, shift = sites.expand_as(mean)
+            precision, shift = self._match(Marginals(mean, variance)).expand_as(mean)
             parts.append(torch.stack([precision, shift - precision * self.centre.mean]))
-        return torch.cat(parts, 1) / self.fraction
+        return torch.cat(parts, 1)
 
 
 def _chebyshev(count: int, like: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,8 @@ from ...gaussian.conjugate import Search
 from ...gaussian.folds import Folds
 from ...gaussian.shared import SharedPrior
 from ...gaussian.triangular import dot, ratio
-from ...likelihoods.density import Density, HeldOut
+from ...likelihoods.density import Density
+from ...likelihoods.wrappers import HeldOut
 from ..mode import ModeSearch
 
 MAX_STEPS = 60

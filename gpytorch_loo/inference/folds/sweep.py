@@ -87,7 +87,7 @@ class FoldSweeper:
         update, variance = self.update_at(sites[0] - self._folds.summary.sites.precision, sites[1])
         proper = _finite(*update)
         update.nan_to_num_(0, 0, 0)
-        return Iterate(sites, update, zeros_like(variance), variance, proper)
+        return Iterate(sites, update, zeros_like(variance), variance, variance, proper)
 
 
 def _finite(first: Tensor, second: Tensor) -> Tensor:

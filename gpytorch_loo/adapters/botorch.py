@@ -1,0 +1,180 @@
+"""BoTorch's models and transforms, known by their attributes: the package is never imported."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch import models
+from torch import Tensor, nn
+
+from ..errors import UnsupportedModelError, require
+from ..gaussian.base import Marginals
+from ..likelihoods.quadrature import leading
+from .arguments import Arguments
+from .data import TrainingData, as_inputs, as_tensor, columns, same_values, training_data
+from .forward import Inputs, broadcast, guarded
+
+_PLAIN_POSTERIORS = (
+    "ApproximateGPyTorchModel",
+    "BatchedMultiOutputGPyTorchModel",
+    "GPyTorchModel",
+    "KroneckerMultiTaskGP",
+    "MultiTaskGPyTorchModel",
+)
+_NODES = 80
+_TINY = 1e-300
+
+
+def is_botorch(model: nn.Module) -> bool:
+    """Whether the model derives from one of BoTorch's."""
+    return hasattr(model, "posterior") and hasattr(model, "transform_inputs")
+
+
+def stacks_outputs(model: nn.Module) -> bool:
+    """Whether the model keeps its outputs as the last axis of a batch of exact GPs."""
+    several = getattr(model, "_num_outputs", 1) > 1 and hasattr(model, "_aug_batch_shape")
+    return several and isinstance(model, models.ExactGP)
+
+
+def require_plain_posterior(model: Any) -> None:
+    """Refuse a model that predicts with more than its GP and its transforms."""
+    method = model.posterior
+    owner = getattr(method, "__qualname__", "").partition(".")[0]
+    if getattr(model, "_is_ensemble", False):
+        what = "predicts with a mixture over hyperparameters"
+    elif owner not in _PLAIN_POSTERIORS or not method.__module__.startswith("botorch."):
+        what = "has a `posterior` of its own"
+    else:
+        return
+    raise UnsupportedModelError(
+        f"This {type(model).__name__} {what}. Pass inference='laplace' to score the GP or the "
+        "batch of GPs that its `forward` gives, which is exact for Gaussian noise."
+    )
+
+
+def require_one_transform(model: Any) -> None:
+    """Refuse an input transform that treats a left-out point unlike a training point."""
+    for part in getattr(model, "input_transform", nn.Identity()).modules():
+        flags = {getattr(part, f"transform_on_{mode}", True) for mode in ("train", "eval")}
+        if len(flags) > 1 or getattr(part, "is_one_to_many", False):
+            raise UnsupportedModelError(
+                f"The model's {type(part).__name__} transforms the training inputs and new inputs "
+                "differently, so a left-out point has no single prediction. Score the model "
+                "without that transform."
+            )
+
+
+def gp_inputs(model: Any, inputs: Inputs) -> Inputs:
+    """The user's x as the GP takes it."""
+    x = guarded(lambda: model.transform_inputs(inputs[0].double()), inputs)
+    return (x.unsqueeze(-3) if stacks_outputs(model) else x, *inputs[1:])
+
+
+def original_inputs(model: Any, inputs: Inputs) -> Inputs:
+    """The GP's inputs as the user gave them, if they are the ones that the model holds."""
+    original = getattr(model, "_original_train_inputs", None)
+    own = original is not None and same_values(model.train_inputs[0], inputs[0])
+    return (original,) if own and original is not None else inputs
+
+
+def gp_data(
+    model: Any, own: tuple[Any, Any], given: Arguments, outputs: int, missing: bool
+) -> TrainingData:
+    """The GP's `own` inputs and targets, or those given, which are in the user's units.
+
+    `outputs` is the likelihood's number of tasks, or zero.
+    """
+    device, stacked = next(model.parameters()).device, stacks_outputs(model)
+    inputs = as_inputs(tuple(own[0]) if given.x is None else (given.x,))
+    if given.x is not None:
+        inputs = gp_inputs(model, (inputs[0].to(device),))
+    outputs = model._num_outputs if stacked else outputs
+    n, keywords = inputs[0].shape[-2], dict({} if given.keywords is None else given.keywords)
+    warp, y = Warp.of(model, inputs), given.y
+    if y is None:
+        y = own[1].mT if stacked else own[1]
+    y = columns(as_tensor(y, "y", missing=missing), "y", n, outputs or 1).double().to(device)
+    if (noise := keywords.get("noise")) is not None:
+        noise = as_tensor(noise, "noise").to(y)
+        noise = columns(noise, "noise", n, outputs or 1) if noise.dim() else noise.expand_as(y)
+    if warp is not None:
+        original = warp(y) if given.y is None else y
+        y, noise = warp.transform(original, noise, X=warp.x)
+        rule = f"in the domain of the model's {type(warp.transform).__name__}"
+        remedy = "Pass y in its original units."
+        require(y.isfinite() | original.isnan(), "y", original, rule, remedy)
+    if noise is not None:
+        keywords["noise"] = noise.mT if outputs else noise.squeeze(-1)
+    y = y if outputs else y.squeeze(-1)
+    return training_data(inputs, y, keywords, outputs=outputs, missing=missing)
+
+
+def _unstacked(model: Any, inputs: Inputs) -> Tensor:
+    return inputs[0][..., 0, :, :] if stacks_outputs(model) else inputs[0]
+
+
+@dataclass(frozen=True)
+class Warp:
+    """An outcome transform, from the GP's units to the user's. Values are (..., n, outputs)."""
+
+    transform: Any
+    x: Tensor
+
+    @staticmethod
+    def of(model: Any, inputs: Inputs) -> "Warp | None":
+        """At these inputs of the GP. None if the model has no outcome transform."""
+        transform = getattr(model, "outcome_transform", None)
+        return None if transform is None else Warp(transform, _unstacked(model, inputs).detach())
+
+    @property
+    def linear(self) -> bool:
+        """Whether a Gaussian stays one."""
+        return bool(getattr(self.transform, "_is_linear", False))
+
+    def __call__(self, values: Tensor) -> Tensor:
+        batch = broadcast("x", self.x.shape[:-2], values.shape[:-2])
+        try:
+            return self.transform.untransform(values, X=self.x.expand(*batch, -1, -1))[0]
+        except NotImplementedError:
+            raise UnsupportedModelError(
+                f"The model's {type(self.transform).__name__} has no `untransform`, so y cannot "
+                "be scored in its own units. Give it one."
+            ) from None
+
+    @torch.inference_mode(False)
+    @torch.enable_grad()
+    def slope(self, values: Tensor) -> Tensor:
+        """The derivative of each entry, on which the others must have no effect."""
+        # At exactly zero, autograd finds no slope in sign(z) g(|z|).
+        values = values.detach().nan_to_num(1.0).masked_fill(values == 0, _TINY).requires_grad_()
+        warped = self(values)
+        weights = torch.arange(2, values.numel() + 2, device=values.device).view_as(values).double()
+        weights = weights.square().sin()
+        (slope,) = torch.autograd.grad(warped.sum(), values, retain_graph=True)
+        (mixed,) = torch.autograd.grad((weights * warped).sum(), values)
+        if not torch.allclose(mixed, weights * slope, rtol=1e-6, atol=0, equal_nan=True):
+            raise UnsupportedModelError(
+                f"The model's {type(self.transform).__name__} mixes rows or outputs. Transform y "
+                "yourself, and add the log Jacobian to the scores."
+            )
+        return slope
+
+    def log_jacobian(self, targets: Tensor) -> Tensor:
+        """What each row's log density gains in the user's units. `targets` are the GP's."""
+        terms = -self.slope(targets).abs().log().masked_fill(targets.isnan(), 0)
+        rule = f"a value where {type(self.transform).__name__} has a finite slope"
+        remedy = "Move values off the edge of its domain, or drop those rows."
+        require(terms.abs() < 300, "y", self(targets), rule, remedy)
+        return terms.sum(-1)
+
+    def moments(self, gaussian: Marginals) -> Marginals:
+        """Of the transformed values. Unless the transform is linear, these must be Gaussian."""
+        mean, variance = gaussian
+        if self.linear:
+            return Marginals(self(mean), variance * self.slope(mean).square())
+        z, weights = (mean.new_tensor(a) for a in np.polynomial.hermite_e.hermegauss(_NODES))
+        values = torch.stack([self(mean + node * variance.sqrt()) for node in z])
+        weights = leading(weights / weights.sum(), mean)
+        centre = (weights * values).sum(0)
+        return Marginals(centre, (weights * (values - centre).square()).sum(0))

@@ -1,0 +1,150 @@
+"""Float64 modules and their data, as the tensors that inference works on."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, cast
+
+import torch
+from gpytorch import likelihoods
+from gpytorch.kernels import InducingPointKernel
+from torch import Tensor, nn
+
+from ..errors import UnsupportedModelError
+from ..gaussian.base import Prior
+from ..gaussian.low_rank import LowRankPrior
+from ..inference.exact import Exact
+from ..inference.laplace import Laplace
+from ..inference.rule import SiteRule
+from ..likelihoods.density import Density
+from ..likelihoods.wrappers import Blurred, streamed
+from . import botorch
+from .copies import device_of
+from .data import TrainingData
+from .dense import DenseSource, RowSource
+from .forward import SEVERAL_FOR_ONE, Inputs, broadcast
+from .inducing import InducingSource, kernel_source
+from .likelihood import density_of
+from .row_likelihoods import latents_of, row_density, separate_density
+from .source import Source
+from .units import Units
+from .variational import OwnQ, VariationalSource
+from .wrapped import gp_of
+
+
+class Reading(NamedTuple):
+    """The choices that the modules themselves do not hold. A stored posterior keeps them."""
+
+    inducing_points: Inputs | None = None
+    variational: bool = False  # whether the model's own variational strategy is scored
+    called: bool = False  # whether x reached the GP by calling the model
+    diagonal_correction: bool = True  # GPyTorch's `sgpr_diagonal_correction`
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A float64 model and likelihood, the data as its GP takes them, and what they come to."""
+
+    model: nn.Module
+    likelihood: nn.Module
+    data: TrainingData
+    reading: Reading
+    source: Source
+    prior: Prior
+    density: Density
+    units: Units
+    own_q: OwnQ | None = None
+
+    def rule(self, wanted: SiteRule) -> SiteRule:
+        """The rule to use when this one is asked for."""
+        name = type(self.likelihood).__name__
+        if self.density.sites is not None:
+            return wanted if self.reading.variational else Exact()
+        if self.prior.outputs > 1 and not isinstance(wanted, Laplace):
+            raise UnsupportedModelError(
+                f"{name} is supported under Laplace's method alone. Pass inference='laplace', or "
+                "use a LaplaceStrategy."
+            )
+        if isinstance(wanted, Exact):
+            raise UnsupportedModelError(
+                f"{name} does not have the Gaussian `forward` that exact inference needs. Pass "
+                "inference='laplace' or inference='ep'."
+            )
+        return wanted
+
+
+def problem_of(
+    model: nn.Module,
+    likelihood: nn.Module,
+    data: TrainingData,
+    reading: Reading,
+    *,
+    prior: Prior | None = None,
+    progress: bool | None = False,
+) -> Problem:
+    """Evaluate float64 modules on their data. `prior` is theirs, if it is known."""
+    data, latents = data.to(device_of(model, likelihood)), latents_of(likelihood)
+    source = _source(gp_of(model), data.inputs, reading, latents)
+    is_softmax = isinstance(likelihood, likelihoods.SoftmaxLikelihood)
+    in_rows = isinstance(source, RowSource)
+    if prior is None:
+        batch = data.targets.shape[: -2 if in_rows and not is_softmax else -1]
+        prior = source.prior(data.inputs, batch, progress)
+    own_q = (
+        source.own_q(cast(LowRankPrior, prior)) if isinstance(source, VariationalSource) else None
+    )
+    mean = prior.mean if own_q is None else prior.mean.expand_as(own_q.marginals.mean)
+    if in_rows:
+        density = row_density(likelihood, data, mean[0])
+    elif latents:
+        broadcast("y", data.targets.shape[:-1], mean.shape[:-1])
+        density = separate_density(likelihood, data)
+    else:
+        density = density_of(likelihood, data, mean)
+    with torch.no_grad():
+        shape = density.log_prob(_aligned(mean, data, in_rows, is_softmax)).shape
+    source.require_memory(shape, mean.device)
+    if in_rows:
+        mean = mean.movedim(0, -1).expand(*shape, -1).movedim(-1, 0)
+    else:
+        mean = mean.expand(shape)
+        density = streamed(density, mean)
+    prior = replace(prior, mean=mean)  # type: ignore[type-var]
+    if own_q is not None:  # what the inducing points leave is noise to the sites
+        residual: Tensor = cast(LowRankPrior, prior).residual
+        density = Blurred(density, residual)
+        prior = replace(cast(LowRankPrior, prior), residual=residual.new_zeros(shape[-1]))
+
+    classes = isinstance(likelihood, likelihoods.DirichletClassificationLikelihood)
+    stacked = classes or botorch.stacks_outputs(model) or (latents > 0 and not in_rows)
+    columns = stacked or (in_rows and not is_softmax)
+    units = Units(model, data, reading.called, stacked, columns, classes, density.sites is not None)
+    units.log_jacobian  # noqa: B018 (refuses a transform before the work)
+    return Problem(model, likelihood, data, reading, source, prior, density, units, own_q)
+
+
+def _aligned(mean: Tensor, data: TrainingData, in_rows: bool, is_softmax: bool) -> Tensor:
+    """The mean with an axis for each of the labels', since its outputs come before them."""
+    while in_rows and is_softmax and mean.dim() <= data.targets.dim():
+        mean = mean.unsqueeze(1)
+    return mean
+
+
+def _source(gp: nn.Module, inputs: Inputs, reading: Reading, latents: int) -> Source:
+    if reading.variational:
+        if not latents and hasattr(gp.variational_strategy, "base_variational_strategy"):
+            raise UnsupportedModelError(SEVERAL_FOR_ONE)
+        return VariationalSource.of(gp, inputs)
+    sparse = any(isinstance(part, InducingPointKernel) for part in gp.modules())
+    if sparse and (reading.inducing_points is not None or gp.training):
+        raise UnsupportedModelError(
+            "An InducingPointKernel works in an ExactGP, and is a low-rank prior already. Use its "
+            "base kernel with inducing_points=, or the kernel without them."
+        )
+    mixes = hasattr(getattr(gp, "variational_strategy", None), "num_tasks")
+    if (latents and reading.inducing_points is not None) or (mixes and not latents):
+        raise UnsupportedModelError(SEVERAL_FOR_ONE)
+    if latents:
+        return RowSource(gp, latents)
+    if reading.inducing_points is not None:
+        points = tuple(part.to(inputs[0].device) for part in reading.inducing_points)
+        return InducingSource(gp, points)
+    return kernel_source(gp, inputs, reading.diagonal_correction) if sparse else DenseSource(gp)

@@ -1,0 +1,100 @@
+"""Which folds of a low-rank posterior to look at, since looking at all n would cost O(n^2).
+
+A bound on every cavity's error takes O(n m^2). It ignores cancellations, so the groups with the
+largest bounds are examined, in rounds, and what is found there scales the bounds of the others.
+"""
+
+from dataclasses import replace
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from ..gaussian.base import Marginals
+from ..gaussian.low_rank import LowRankPosterior
+from ..inference.folds.base import FoldSolver
+from .correction import Correction, correct, judge
+from .exact import recompute
+from .task import LeftOut, Task
+
+_ALL_UP_TO = 1024  # points
+_FIRST_FOLDS, _FIRST_REFITS = 16, 4
+_EFFORT, _MIN_FOLDS = 2**26, 64  # folds times n, that the total alone can ask for
+_SAFETY = 2.0
+
+
+def screen(
+    task: Task, solver: FoldSolver, cavity: LeftOut, *, refit: bool
+) -> tuple[LeftOut, Correction]:
+    """Correct the cavities where that matters, and give the others an estimate of their error.
+
+    A group that is too wide for the first steps is examined by a refit, if `refit` allows.
+    """
+    partition, n = task.partition, task.prior.shape[-1]
+    wide = partition.sizes > task.room.widest
+    bound = _bound(task, solver, cavity)
+    estimate, current, seen = replace(cavity, error=bound.cavity_error), bound, task.mask(False)
+    folds, refits = _FIRST_FOLDS, _FIRST_REFITS
+    while True:
+        rest = current._replace(own_error=current.own_error.masked_fill(seen, 0))
+        spent = (partition.total(seen) > 0).sum(-1, keepdim=True) >= max(_EFFORT // n, _MIN_FOLDS)
+        asked = rest.large | (rest.doubtful(task.total_tolerance / 2) & ~spent)
+        groups = partition.total(asked & ~seen & ~cavity.doubts["convergence"]) > 0
+        narrow = partition.worst(groups & ~wide, rest.own_error, folds)
+        if n <= _ALL_UP_TO:
+            narrow = ~wide & (partition.total(seen) == 0)
+        broad = partition.worst(groups & wide, rest.own_error, refits * refit)
+        if not bool((narrow | broad).any()):
+            break
+        if bool(narrow.any()):
+            points = partition.spread(narrow)
+            current = correct(task, solver, cavity, points).where(points, current)
+        estimate = recompute(task, cavity, estimate, partition.spread(broad))
+        errors = cast(Tensor, estimate.error)
+        exact = Correction(estimate.latent, errors, torch.zeros_like(errors))
+        seen = seen | partition.spread(narrow | broad)
+        current = exact.where(estimate.refitted, current)
+        scaled = bound.own_error * _share(current.cavity_error, bound.own_error, seen)
+        current = current.where(seen, Correction(cavity.latent, scaled, scaled))
+        folds, refits = 2 * folds, 2 * refits
+
+    # Only wide groups may still be waiting for a refit.
+    accepted = ~seen & (spent | ~partition.spread(wide)) & ~current.large
+    left = float((current.own_error.where(accepted, 0)).sum(-1).max())
+    if left > task.total_tolerance:
+        note = (
+            f"The cavities that were too many to correct may be off by {left:.2g} nats in total. "
+            "method='exact' computes them all."
+        )
+        estimate = replace(estimate, notes=(*estimate.notes, note))
+    return estimate, current._replace(own_error=current.own_error.masked_fill(accepted, 0))
+
+
+def _share(errors: Tensor, bound: Tensor, seen: Tensor) -> Tensor:
+    """How much of the bound to expect, from the points that have been examined."""
+    known = seen & errors.isfinite() & bound.isfinite()
+    found, allowed = (part.where(known, 0).sum(-1, keepdim=True) for part in (errors, bound))
+    return (_SAFETY * found / allowed).clamp_min(1e-6).where(allowed > 0, 1)
+
+
+def _bound(task: Task, solver: FoldSolver, cavity: LeftOut) -> Correction:
+    """The errors if all the other sites' answers to a removal pushed the same way."""
+    posterior, summary = cast(LowRankPosterior, task.found.posterior), task.summary
+    residual, partition = posterior.prior.residual, task.partition
+    # How far each precision moves when w does, by one standard deviation
+    reach, precision = posterior.shared.sqrt(), summary.sites.precision
+    up, down = (solver.precision_after(sign * reach) - precision for sign in (1, -1))
+    exposure = posterior.coupling(torch.maximum(up.abs(), down.abs())).clamp_min(0)
+
+    # A removal moves w by so many standard deviations, squared, and widens it by such a share.
+    lost = summary.marginals.mean - cavity.latent.mean - residual * summary.weights
+    move = partition.spread(partition.total(summary.weights * lost)).abs()
+    widened = (cavity.latent.variance - residual).clamp_min(0)
+    share = partition.spread(partition.total(posterior.factor.precision.abs() * widened))
+    # The held-out point's own covariances grow as its variance does.
+    growth = (widened / posterior.shared).nan_to_num(1, 1).clamp_min(1)
+    slack = Marginals(
+        (0.5 * exposure * growth * (move + share) / reach).nan_to_num(0),
+        exposure * growth * (move.sqrt() + share),
+    )
+    return judge(task, cavity, cavity.latent, slack)

@@ -1,0 +1,140 @@
+"""One model's problem with its sites. A `Posterior` holds one, or one for each model of a list."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .adapters.data import TrainingData, as_inputs
+from .adapters.forward import split_inputs
+from .adapters.problem import Problem, Reading, problem_of
+from .adapters.source import Latent
+from .estimators.auto import auto
+from .estimators.cavity import cavities
+from .estimators.exact import exact
+from .estimators.partition import Partition
+from .estimators.scoring import score
+from .estimators.task import Task
+from .gaussian.base import Marginals, Sites
+from .gaussian.low_rank import LowRankPrior
+from .inference.exact import Exact
+from .inference.rule import Approximation, SiteRule
+from .progress import bar
+from .results import report
+from .results.result import LOOResult
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """Its answers are in the user's units."""
+
+    problem: Problem
+    rule: SiteRule
+    found: Approximation
+
+    @staticmethod
+    def solve(problem: Problem, rule: SiteRule, progress: bool | None) -> "Fitted":
+        """Run inference, from the model's own q if it has one."""
+        prior, density, own = problem.prior, problem.density, problem.own_q
+        start = None if own is None else density.expected_sites(own.marginals)
+        if not isinstance(prior, LowRankPrior):
+            return Fitted(problem, rule, rule._solve(prior, density))
+        with bar(progress, "Inference", None, "point") as shown:
+            found = rule._solve(replace(prior, tick=shown.update), density, start)
+        return Fitted(problem, rule, found)
+
+    @property
+    def _latent(self) -> Marginals:
+        return self.problem.density.reported(self.found.posterior.marginals)
+
+    @property
+    def marginals(self) -> Marginals:
+        """At the training inputs."""
+        return self.problem.units.marginals(self._latent)
+
+    @property
+    def log_evidence(self) -> Tensor:
+        """For a variational model, the ELBO at its optimum."""
+        units = self.problem.units
+        return units.total(self.found.log_evidence) + units.log_jacobian.sum(-1)
+
+    @cached_property
+    def _gap(self) -> Tensor | None:
+        """How far the model's own q is below the optimum."""
+        if (own := self.problem.own_q) is None:
+            return None
+        elbo = self.problem.density.expected_log_prob(own.marginals).sum(-1) - own.kl_divergence
+        return self.found.log_evidence - elbo.nan_to_num(-torch.inf, neginf=-torch.inf)
+
+    def predict(self, x: Any) -> Latent:
+        """At new inputs."""
+        problem = self.problem
+        new = problem.units.inputs(as_inputs(split_inputs(problem.model, x)))
+        latent = problem.source.predict(problem.data.inputs, self.found.posterior, new)
+        return problem.units.prediction(latent, new)
+
+    def task(self, partition: Partition, progress: bool | None) -> Task:
+        """What the estimators take."""
+        problem = self.problem
+        return Task(problem.prior, problem.density, self.rule, self.found, partition, progress)
+
+    def loo(
+        self, method: str, partition: Partition, max_refits: int | None, progress: bool | None
+    ) -> tuple[LOOResult, list[str]]:
+        """The result, and what the user must be warned of beside its flagged points."""
+        task = self.task(partition, progress)
+        estimate = cavities(task)
+        if method == "auto":
+            estimate = auto(task, estimate, max_refits)
+        elif method == "exact":
+            estimate = exact(task, estimate)
+        concern = self.rule._concern(self.found)
+        notes = estimate.notes if concern is None else (str(concern),)
+        result = score(task, estimate, _inference=self.rule._name, _method=method, _notes=notes)
+        alarms = []
+        if self._gap is not None and concern is None:
+            matters = self._gap_matters(result, self._gap)
+            note = report.gap(float(self.problem.units.total(self._gap).max()), matters)
+            result, alarms = replace(result, _notes=(*notes, note)), [note] * matters
+        result = replace(result, elbo_gap=None if self._gap is None else self._gap.clone())
+        return self.problem.units.result(result, self._latent), alarms
+
+    def _gap_matters(self, result: LOOResult, gap: Tensor) -> bool:
+        """Whether the model's own q predicts otherwise, by a nat and a tenth of the error.
+
+        Much of a gap can lie in directions that no prediction depends on. The effect on the scores
+        is their total change, or where that cancels, half their squares: about a divergence.
+        """
+        assert self.problem.own_q is not None
+        change = result._training - self.problem.density.log_predictive(
+            self.problem.own_q.marginals
+        )
+        effect = torch.maximum(change.sum(-1).abs(), 0.5 * change.square().sum(-1))
+        allowed = (0.1 * result.se.nan_to_num(0, 0)).clamp_min(1)
+        return bool((torch.minimum(gap.abs(), effect.nan_to_num(torch.inf)) > allowed).any())
+
+    def state(self) -> dict[str, Any]:
+        """The model, data and sites. The large matrices are computed again on loading."""
+        problem, found = self.problem, self.found
+        return {
+            "modules": (problem.model, problem.likelihood),
+            "data": tuple(problem.data),
+            "reading": problem.reading._asdict(),
+            "settings": None if isinstance(self.rule, Exact) else self.rule,
+            "sites": tuple(found.posterior.sites),
+            "status": (found.site_term, found.residual, found.converged, found.steps),
+            "power": found.power,
+        }
+
+    @staticmethod
+    def from_state(state: dict[str, Any]) -> "Fitted":
+        """The inverse of `state`."""
+        model, likelihood = state["modules"]
+        data, reading = TrainingData(*state["data"]), Reading(**state["reading"])
+        problem = problem_of(model, likelihood, data, reading)
+        posterior = problem.prior.condition(Sites(*state["sites"]))
+        site_term, residual, converged, steps = state["status"]
+        found = Approximation(posterior, site_term, residual, converged, steps, state["power"])
+        return Fitted(problem, state["settings"] or Exact(), found)

@@ -1,0 +1,158 @@
+"""A dense prior with c latent values to a row, whose sites are c x c blocks.
+
+Turning each row to the eigenvectors of its site makes the sites scalar, so the dense posterior
+does the work. Outside this module the outputs lead: vectors are (c, ..., n) and blocks are
+(c, c, ..., n), so that a mask over the rows broadcasts. *Flat* vectors are (..., n c), row by row.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from .base import Covariance, Marginals, Prior, SitePosterior, Sites, Solver, Step
+from .dense import DenseCovariance, DensePrior
+from .factor import DenseFactor
+from .folds import Folds
+from .members import Members
+from .triangular import diagonal_blocks, times
+
+
+def flat(vector: Tensor) -> Tensor:
+    """From (c, ..., n) to (..., n c)."""
+    return vector.movedim(0, -1).flatten(-2)
+
+
+def trailing(blocks: Tensor) -> Tensor:
+    """From (c, c, ..., n) to (..., n, c, c)."""
+    return blocks.movedim((0, 1), (-2, -1))
+
+
+def leading_blocks(blocks: Tensor) -> Tensor:
+    """From (..., n, c, c) to (c, c, ..., n)."""
+    return blocks.movedim((-2, -1), (0, 1))
+
+
+@dataclass(frozen=True)
+class BlockPrior(Prior):
+    """`mean` is (c, ..., n), and `covariance` is over the flat vector."""
+
+    mean: Tensor
+    covariance: Tensor
+
+    @property
+    def outputs(self) -> int:
+        return len(self.mean)
+
+    @property
+    def shape(self) -> torch.Size:
+        return self.mean.shape[1:]
+
+    @property
+    def variance(self) -> Tensor:
+        blocks = diagonal_blocks(self.covariance, self.outputs)
+        return leading_blocks(blocks.expand(*self.shape, -1, -1))
+
+    def condition(self, sites: Sites) -> "BlockPosterior":
+        return BlockPosterior(self, sites)
+
+    def solver(self) -> Solver:
+        def solve(precision: Tensor, residual: Tensor) -> Step:
+            axes = Axes(precision)
+            factor = DenseFactor(axes.matrix_into(self.covariance), axes.precision)
+            weights = axes.out_of(factor.solve(axes.into(residual)))
+            latent = times(self.covariance, flat(weights)).unflatten(-1, (-1, self.outputs))
+            return Step(weights, latent.movedim(-1, 0), factor.valid)
+
+        return solve
+
+
+class Axes:
+    """The eigenvectors of each row's site, which must have no negative precision."""
+
+    def __init__(self, precision: Tensor) -> None:
+        values, self.vectors = torch.linalg.eigh(trailing(precision))
+        self.outputs = len(precision)
+        self.precision: Tensor = values.clamp_min(0).flatten(-2)  # only rounding is below zero
+
+    def into(self, vector: Tensor) -> Tensor:
+        """A flat vector along these axes."""
+        return torch.einsum("a...n,...nab->...nb", vector, self.vectors).flatten(-2)
+
+    def out_of(self, vector: Tensor) -> Tensor:
+        """The inverse of `into`."""
+        rows = vector.unflatten(-1, (-1, self.outputs))
+        return torch.einsum("...nb,...nab->a...n", rows, self.vectors)
+
+    def rows_into(self, matrix: Tensor, *, back: bool = False) -> Tensor:
+        """Turn the rows of (..., n c, k)."""
+        turn = self.vectors if back else self.vectors.mT
+        return (turn @ matrix.unflatten(-2, (-1, self.outputs))).flatten(-3, -2)
+
+    def matrix_into(self, symmetric: Tensor, *, back: bool = False) -> Tensor:
+        """Turn both sides of a covariance."""
+        return self.rows_into(self.rows_into(symmetric, back=back).mT.contiguous(), back=back)
+
+    def marginals(self, mean: Tensor, blocks: Tensor, members: Members | None = None) -> Marginals:
+        """Turn back a flat mean and its rows' trailing blocks, for all rows or for some."""
+        vectors = self.vectors
+        if members is not None:
+            vectors = members.pick_rows(vectors.flatten(-2)).unflatten(-1, vectors.shape[-2:])
+        mean = times(vectors, mean.unflatten(-1, (-1, self.outputs)))
+        return Marginals(mean.movedim(-1, 0), leading_blocks(vectors @ blocks @ vectors.mT))
+
+
+class BlockPosterior(SitePosterior):
+    """Its `summary` and `covariance` are flat, and along `axes`."""
+
+    def __init__(self, prior: BlockPrior, sites: Sites) -> None:
+        self._sites, self.axes = sites, Axes(sites.precision)
+        turned = Sites(self.axes.precision, self.axes.into(sites.shift))
+        self._dense = self._turned(prior).condition(turned)
+        self.summary = self._dense.summary
+
+    def _turned(self, prior: BlockPrior) -> DensePrior:
+        return DensePrior(self.axes.into(prior.mean), self.axes.matrix_into(prior.covariance))
+
+    @property
+    def sites(self) -> Sites:
+        return self._sites
+
+    @cached_property
+    def marginals(self) -> Marginals:
+        blocks = self._dense.blocks(self.axes.outputs)
+        return self.axes.marginals(self.summary.marginals.mean, blocks)
+
+    @property
+    def coefficients(self) -> Tensor:
+        return flat(self.axes.out_of(self.summary.weights))
+
+    def solve(self, vector: Tensor) -> Step:
+        weights, latent, valid = self._dense.solve(self.axes.into(vector))
+        return Step(self.axes.out_of(weights), self.axes.out_of(latent), valid)
+
+    def covariance(self) -> Covariance:
+        return _BlockCovariance(self._dense.joint(), self)
+
+    def joint(self) -> Tensor:
+        return self.axes.matrix_into(self._dense.joint(), back=True)
+
+    def reduction(self, cross: Tensor) -> tuple[Tensor, Tensor]:
+        return self._dense.reduction(self.axes.rows_into(cross))
+
+    def evidence_surrogate(self, prior: Prior, implicit: Tensor | None) -> Tensor:
+        turned = None if implicit is None else self.axes.into(implicit)
+        return self._dense.evidence_surrogate(self._turned(cast(BlockPrior, prior)), turned)
+
+
+class _BlockCovariance(DenseCovariance):
+    def __init__(self, matrix: Tensor, posterior: BlockPosterior) -> None:
+        super().__init__(matrix, posterior.summary)
+        self._axes = posterior.axes
+
+    def cavities(self, members: Members) -> tuple[Marginals, Tensor]:
+        folds = Folds.without(self._summary, self, members.latents(self._axes.outputs))
+        blocks = folds.own_blocks(folds.rows, self._axes.outputs)
+        return self._axes.marginals(folds.members.pick(folds.mean), blocks, members), folds.proper

@@ -1,0 +1,43 @@
+"""Passes over a tall matrix A of features, (..., n, m), a few rows at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_CPU_ENTRIES, _OTHER_ENTRIES = 2**19, 2**25
+
+
+def spans(n: int, width: int, device: torch.device, least: int = 64) -> list[slice]:
+    """Runs of the n rows, whose temporaries of `width` entries a row stay small."""
+    entries = _CPU_ENTRIES if device.type == "cpu" else _OTHER_ENTRIES
+    size = max(entries // width, least)
+    return [slice(start, min(start + size, n)) for start in range(0, n, size)]
+
+
+def _spans(features: Tensor, batch: tuple[int, ...]) -> list[slice]:
+    n, m = features.shape[-2:]
+    shape = torch.Size(torch.broadcast_shapes(features.shape[:-2], batch))
+    return spans(n, m * shape.numel(), features.device)
+
+
+def gram(features: Tensor, weights: Tensor, tick: Callable[[int], Any] | None = None) -> Tensor:
+    """A' diag(weights) A. `tick` is told of the rows as they are done."""
+    total = features.new_zeros(())
+    for rows in _spans(features, weights.shape[:-1]):
+        part = features[..., rows, :]
+        total = total + (part * weights[..., rows, None]).mT @ part
+        if tick is not None:
+            tick(part.shape[-2])
+    return total
+
+
+def quadratic(features: Tensor, left: Tensor, *, is_root: bool = False) -> Tensor:
+    """The diagonal of A M A', where `left` is M, or its root R with M = R' R."""
+    parts = []
+    for rows in _spans(features, left.shape[:-2]):
+        part = features[..., rows, :]
+        image = part @ left.mT
+        parts.append((image * (image if is_root else part)).sum(-1))
+    return torch.cat(parts, -1)

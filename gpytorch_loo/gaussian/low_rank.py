@@ -1,0 +1,235 @@
+"""A prior of low rank plus a diagonal, and its posterior, at O(n m^2).
+
+The latent values are f = mean + A w + e, where w is standard normal and e is independent with
+variances d. A site of precision T on f is one of precision t = r T on A w, with r = 1 / (1 + T d).
+The posterior precision of w is P = I + A' t A = L L', and S is its inverse.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from .base import Covariance, Marginals, Prior, SitePosterior, Sites, Solver, Step, Summary
+from .factor import factor_
+from .features import gram, quadratic, spans
+from .folds import solve_block
+from .members import Members
+from .triangular import diagonal, fold_product, identity, times
+
+
+@dataclass(frozen=True)
+class LowRankPrior(Prior):
+    """N(mean, features features' + diag(residual))."""
+
+    mean: Tensor
+    features: Tensor
+    residual: Tensor
+    tick: Callable[[int], Any] | None = None  # is told of the rows that a factorisation has done
+
+    @cached_property
+    def variance(self) -> Tensor:
+        norms: Tensor = torch.linalg.vector_norm(self.features, dim=-1)
+        return norms.square() + self.residual
+
+    @property
+    def rank(self) -> int:
+        return self.features.shape[-1]
+
+    def condition(self, sites: Sites) -> "LowRankPosterior":
+        return LowRankPosterior(self, sites)
+
+    def solver(self) -> Solver:
+        return lambda precision, residual: _Factor(self, precision).solve(residual)[0]
+
+
+class _Factor:
+    """r, t and L^-1 for one set of precisions. Where `valid` is false they are stand-ins."""
+
+    def __init__(self, prior: LowRankPrior, precision: Tensor) -> None:
+        self._prior = prior
+        stiffness = 1 + precision * prior.residual
+        self.passed = 1 / stiffness.where(stiffness > 0, 1)
+        self.precision = precision * self.passed
+        lower = gram(prior.features, self.precision, prior.tick).contiguous()
+        diagonal(lower).add_(1)
+        valid, log_det = factor_(lower)
+        self.valid, self.log_det = (
+            valid & (stiffness > 0).all(-1),
+            log_det - self.passed.log().sum(-1),
+        )
+        eye = identity(prior.rank, lower)
+        self.inverse: Tensor = torch.linalg.solve_triangular(lower, eye, upper=False)
+
+    def covariance_times(self, vector: Tensor) -> Tensor:
+        """S times a vector."""
+        return times(self.inverse.mT, times(self.inverse, vector))
+
+    def solve(self, vector: Tensor) -> tuple[Step, Tensor]:
+        """(I + T K)^-1 vector, and the w that goes with it."""
+        features, pull = self._prior.features, self.passed * vector
+        coefficients = self.covariance_times(times(features.mT, pull))
+        shared = times(features, coefficients)
+        weights = pull - self.precision * shared
+        return Step(weights, shared + self._prior.residual * weights, self.valid), coefficients
+
+
+class LowRankPosterior(SitePosterior):
+    """Holds m x m matrices and vectors. The features stay the prior's."""
+
+    def __init__(self, prior: LowRankPrior, sites: Sites) -> None:
+        self.prior = prior
+        self.factor = factor = _Factor(prior, sites.precision)
+        step, self._coefficients = factor.solve(sites.shift - sites.precision * prior.mean)
+        #: The variance of A w
+        self.shared = quadratic(prior.features, factor.inverse, is_root=True)
+        variance = factor.passed * (prior.residual + factor.passed * self.shared)
+        self.summary = Summary(
+            sites=sites,
+            marginals=Marginals(prior.mean + step.latent, variance),
+            weights=step.weights,
+            retained=factor.passed * (1 - factor.precision * self.shared),
+            log_det=factor.log_det,
+            fit_penalty=self._coefficients.square().sum(-1)
+            + (prior.residual * step.weights.square()).sum(-1),
+            valid=factor.valid,
+        )
+
+    @property
+    def coefficients(self) -> Tensor:
+        return self._coefficients
+
+    @property
+    def leverage(self) -> Tensor:
+        # The n / m sites that share a direction err together, and move it by that much more.
+        variance, alone = self.summary.marginals.variance, self.prior.variance
+        alone = alone / (1 + alone * self.summary.sites.precision.abs())
+        crowded = variance * (variance.shape[-1] / self.prior.rank)
+        return torch.maximum(variance, torch.minimum(crowded, alone))
+
+    def solve(self, vector: Tensor) -> Step:
+        return self.factor.solve(vector)[0]
+
+    def covariance(self) -> Covariance:
+        return _LowRankCovariance(self)
+
+    def joint(self) -> Tensor:
+        root = self.factor.passed.unsqueeze(-1) * (self.prior.features @ self.factor.inverse.mT)
+        matrix = root @ root.mT
+        diagonal(matrix).copy_(self.summary.marginals.variance)
+        return matrix
+
+    def reduction(self, cross: Tensor) -> tuple[Tensor, Tensor]:
+        return cross, self.factor.inverse @ cross
+
+    def coupling(self, vector: Tensor) -> Tensor:
+        """The elementwise square of A S A' diag(r), times a vector."""
+        features, inverse = self.prior.features, self.factor.inverse
+        middle = inverse @ gram(features, vector * self.factor.passed.square()) @ inverse.mT
+        return quadratic(features, inverse.mT @ middle @ inverse)
+
+    def evidence_surrogate(self, prior: Prior, implicit: Tensor | None) -> Tensor:
+        # The dense gradient in K, G, gives 2 G A in the features and diag(G) in the residual.
+        live, summary, factor = cast(LowRankPrior, prior), self.summary, self.factor
+        with torch.no_grad():
+            weights, features = summary.weights, self.prior.features
+            implicit = torch.zeros_like(weights) if implicit is None else implicit
+            in_features = features @ (factor.inverse.mT @ factor.inverse)
+            in_features.mul_(-factor.precision.unsqueeze(-1))
+            pairs = (
+                (weights + implicit, self._coefficients),
+                (weights, times(features.mT, implicit)),
+            )
+            for left, right in pairs:
+                in_features.addcmul_(left.unsqueeze(-1), right.unsqueeze(-2))
+            in_residual = weights * (0.5 * weights + implicit)
+            in_residual -= 0.5 * summary.sites.precision * summary.retained
+        terms = (weights + implicit) * live.mean + in_residual * live.residual
+        terms = terms + (in_features * live.features).sum(-1)
+        return (terms - terms.detach()).sum(-1)
+
+
+class _LowRankCovariance(Covariance):
+    """diag(r d) + r A S A' r."""
+
+    def __init__(self, posterior: LowRankPosterior) -> None:
+        self._posterior, self._features = posterior, posterior.prior.features
+        self._passed, self._inverse = posterior.factor.passed, posterior.factor.inverse
+        self._own = self._passed * posterior.prior.residual
+
+    def _through(self, projected: Tensor) -> Tensor:
+        """r A S times vectors of m entries."""
+        solved = fold_product(self._inverse.mT, fold_product(self._inverse, projected))
+        return fold_product(self._features, solved).mul_(self._passed.unsqueeze(-2))
+
+    def rows(self, index: Tensor) -> Tensor:
+        members = Members(index, index >= 0)
+        projected = members.pick_rows(self._features) * members.pick(self._passed).unsqueeze(-1)
+        own = members.pick(self._own).unsqueeze(-1)
+        return self._through(projected).scatter_add_(-1, index.unsqueeze(-1), own)
+
+    def times(self, vectors: Tensor) -> Tensor:
+        projected = fold_product(self._features.mT, vectors * self._passed.unsqueeze(-2))
+        return self._through(projected).addcmul_(vectors, self._own.unsqueeze(-2))
+
+    def squared_times(self, vectors: Tensor) -> Tensor:
+        (n, m), count = self._features.shape[-2:], len(vectors) * vectors.shape[-2]
+        if n * (m + count) < 2 * m * m * count:  # it is cheaper to pass over the entries
+            batch, parts = self._own.shape[:-1], []
+            for rows in spans(n, self._own.numel(), vectors.device):
+                index = torch.arange(rows.start, rows.stop, device=vectors.device)
+                parts.append(fold_product(self.rows(index.expand(1, *batch, -1))[0] ** 2, vectors))
+            return torch.cat(parts, -1)
+        stacked, squares = vectors.movedim(-2, 0), self._passed.square()
+        product = self._posterior.coupling(stacked).mul_(squares)
+        own = self._own * (self._own + 2 * squares * self._posterior.shared)
+        return product.addcmul_(stacked, own).movedim(0, -2)
+
+    def cavities(self, members: Members) -> tuple[Marginals, Tensor]:
+        posterior, prior = self._posterior, self._posterior.prior
+        summary = posterior.summary
+        weights = members.pick(summary.weights) * members.real
+        precision = members.pick(posterior.factor.precision) * members.real
+        remove = self._remove_few if members.index.shape[-1] <= prior.rank else self._remove_many
+        (shift, variance), proper = remove(members, precision, weights)
+        residual = members.pick(prior.residual)
+        mean = members.pick(summary.marginals.mean) - residual * members.pick(summary.weights)
+        return Marginals(mean - shift, variance + residual), proper
+
+    def _whitened(self, members: Members, rows: slice = slice(None)) -> Tensor:
+        part = Members(members.index[..., rows], members.real[..., rows])
+        return fold_product(self._inverse, part.pick_rows(self._features))
+
+    def _remove_few(
+        self, members: Members, precision: Tensor, weights: Tensor
+    ) -> tuple[Marginals, Tensor]:
+        """What A w loses of its mean, and its variance, from a matrix of the group's size."""
+        whitened = self._whitened(members)
+        block = whitened @ whitened.mT
+        index = torch.arange(block.shape[-1], device=block.device).expand_as(precision)
+        block, _, proper = solve_block(block, index, precision, 1 - precision * diagonal(block))
+        return Marginals(times(block, weights), diagonal(block)), proper
+
+    def _remove_many(
+        self, members: Members, precision: Tensor, weights: Tensor
+    ) -> tuple[Marginals, Tensor]:
+        """The same from an m x m matrix."""
+        m, size = self._features.shape[-1], precision.shape[-1]
+        runs = spans(size, m * precision.numel() // size, precision.device)
+        lower, pull = identity(m, precision), precision.new_zeros(())
+        for rows in runs:
+            whitened = self._whitened(members, rows)
+            lower = lower - gram(whitened, precision[..., rows])
+            pull = pull + times(whitened.mT, weights[..., rows])
+        proper, _ = factor_(lower)
+        half = torch.linalg.solve_triangular(lower, pull.unsqueeze(-1), upper=False)
+        parts = []
+        for rows in runs:
+            root = torch.linalg.solve_triangular(
+                lower, self._whitened(members, rows).mT, upper=False
+            )
+            parts.append(torch.stack([(root * half).sum(-2), root.square().sum(-2)]))
+        return Marginals(*torch.cat(parts, -1)), proper.unsqueeze(-1)

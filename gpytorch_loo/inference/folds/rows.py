@@ -1,0 +1,77 @@
+"""Every fold's mode when a row has several latent values.
+
+The search is Laplace's, over flat vectors along the axes of the sites. Only the change of the
+precisions is new: it comes in blocks.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...gaussian.base import Marginals
+from ...gaussian.blocks import Axes, trailing
+from ...gaussian.conjugate import Search, add_product
+from ...gaussian.folds import Folds
+from ...gaussian.members import Members
+from ...gaussian.triangular import diagonal, ratio
+from .base import Change, Estimate
+from .laplace import LaplaceFolds, excess
+from .steps import State, settle
+
+_ROUGH = 0.02  # the tolerance of the first steps
+_STILL_TO_COME = 0.2  # of what they changed
+
+
+@dataclass(frozen=True)
+class RowFolds(LaplaceFolds):
+    """Exact LOO for Laplace's method on rows."""
+
+    axes: Axes
+
+    def first_steps(self, folds: Folds) -> Estimate:
+        latent, found = self._solve(folds, _ROUGH, _ROUGH**2)
+        start = self._rows(folds, folds.members.pick(folds.mean), folds.rows)
+        slack = (_STILL_TO_COME * (old - new) for new, old in zip(latent, start, strict=True))
+        return Estimate(latent.where(found, latent.blank()), Marginals(*slack))
+
+    def solve(self, folds: Folds) -> tuple[Marginals, Tensor]:
+        return self._solve(folds, self.tolerance, self.tolerance**2)
+
+    def _solve(self, folds: Folds, tolerance: float, gain: float) -> tuple[Marginals, Tensor]:
+        mean, change, found = self._modes(folds, tolerance)
+
+        def step(folds: Folds, state: State) -> State:
+            _, columns, change, *rest = state
+            search = Search(*rest)
+            search = search.step(folds.times(search.error), change)
+            share = ratio(search.gain.squeeze(-1), folds.held_out.variance).abs()
+            columns = columns.addcmul(search.latent, search.length)
+            return share.amax(-1, keepdim=True), columns, change, *search
+
+        # The held-out columns of (F^-1 + D)^-1, by conjugate gradients from those of F
+        change = change.unsqueeze(-4)
+        search = Search.start(-add_product(torch.zeros_like(folds.rows), change, folds.rows))
+        state = torch.full_like(mean[..., :1], torch.inf), folds.rows, change, *search
+        (_, columns), reached = settle(folds, state, step, gain, wanted=2)
+        return self._rows(folds, mean, columns), found & reached
+
+    def _rows(self, folds: Folds, mean: Tensor, columns: Tensor) -> Marginals:
+        size, members = self.axes.outputs, folds.members
+        rows = Members(members.index[..., ::size] // size, members.real[..., ::size])
+        blocks = folds.own_blocks(columns, size)
+        return self.axes.marginals(mean, 0.5 * (blocks + blocks.mT), rows)
+
+    def _width(self) -> Tensor | float:
+        return 1.0
+
+    def _diagonal(self, precision: Tensor) -> Tensor:
+        return diagonal(precision).flatten(-2)
+
+    def _change(self, folds: Folds, latent: Tensor) -> Change:
+        slope, curvature = self.density.slope_and_curvature(self.axes.out_of(latent))
+        vectors, size = self.axes.vectors, self.axes.outputs
+        blocks = vectors.mT @ trailing(curvature) @ vectors
+        diagonal(blocks).sub_(self.axes.precision.unflatten(-1, (-1, size)))
+        blocks.masked_fill_(folds.mask[..., ::size, None, None], 0)
+        return Change(blocks, excess(folds, self.axes.into(slope), latent))

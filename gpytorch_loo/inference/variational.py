@@ -1,0 +1,122 @@
+"""Variational inference: each site is the likelihood's Taylor expansion, averaged over q.
+
+That is the optimum of the ELBO over all Gaussian q. Setting every site so at once is a
+natural-gradient step of length one (Khan and Lin 2017).
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from ..errors import NumericalError
+from ..gaussian.base import Marginals, Prior, Sites
+from ..likelihoods.density import Density
+from .folds.base import MAX_TOLERANCE, FoldSolver
+from .folds.variational import VariationalFolds
+from .mode import cold_starts
+from .parallel import parallel_ep
+from .rule import Approximation, IterativeRule
+from .sweep import Iterate, Sweeper
+
+_ASCENT_STEPS = 30
+_ROUNDING = 1e-9  # of the ELBO, relative
+
+
+@dataclass(frozen=True)
+class Variational(IterativeRule):
+    """Settings for taking a variational model's q to the optimum of its ELBO, on a copy.
+
+    Args:
+        tolerance: The most that updating a site may still move its marginal: the mean in
+            standard deviations, or the precision relative to itself.
+        max_steps: The most natural-gradient steps, each of which is one pass over the data.
+    """
+
+    tolerance: float = 1e-5
+    max_steps: int = 500
+    _name: ClassVar[str] = "variational"
+    _subject: ClassVar[str] = "Variational inference"
+    _alternative: ClassVar[str] = "EP"
+
+    def _solve(self, prior: Prior, density: Density, start: Sites | None = None) -> Approximation:
+        sweep = _NaturalSweeper(prior, density, self.max_steps)
+        best = sweep.first(_starts(prior, density, start))
+        best = parallel_ep(sweep, sweep.approach(best), self.tolerance)
+        while not sweep.exhausted and bool((best.residual > self.tolerance).any()):
+            best = sweep.ascend(best, best.residual > self.tolerance)
+            best = parallel_ep(sweep, best, self.tolerance)
+        steps, residual = sweep.steps, best.residual.squeeze(-1)
+        sweep.return_to(best)
+        site_term = density.expected_log_prob(sweep.posterior.marginals)
+        return Approximation(
+            sweep.posterior, site_term, residual, residual <= self.tolerance, steps
+        )
+
+    def _surrogate(self, found: Approximation, prior: Prior, density: Density) -> Tensor:
+        raise TypeError("A variational model trains on GPyTorch's own objectives.")
+
+    def _refit_start(self, found: Approximation, prior: Prior) -> Sites | None:
+        return found.posterior.sites
+
+    def _fold_solver(
+        self, found: Approximation, prior: Prior, density: Density
+    ) -> FoldSolver | None:
+        if density.sites is not None:
+            return None
+        tolerance = min(self.tolerance, MAX_TOLERANCE)
+        return VariationalFolds(prior, density, found.posterior.summary, None, tolerance)
+
+
+def _starts(prior: Prior, density: Density, start: Sites | None) -> Iterator[Sites]:
+    for sites in (density.sites, start):
+        if sites is not None:
+            yield sites
+    yield from cold_starts(prior, density)
+
+
+class _NaturalSweeper(Sweeper):
+    def _refuse_start(self) -> NumericalError:
+        return NumericalError(
+            "The ELBO is not finite: some y has no probability over part of the range of f, or "
+            "its log likelihood overflows. Rescale y, or pass inference='ep'."
+        )
+
+    def _match(self, marginals: Tensor | None) -> tuple[Sites, Tensor]:
+        summary = self.posterior.summary
+        proper = summary.valid[..., None]
+        latent = summary.marginals.where(proper, Marginals(self.prior.mean, self.prior.variance))
+        return self.density.expected_sites(latent), proper
+
+    def _elbo(self) -> Tensor:
+        """At the last sweep's sites."""
+        summary = self.posterior.summary
+        latent = summary.marginals.where(
+            self.last.proper, Marginals(self.prior.mean, 0 * self.prior.mean)
+        )
+        value = self.density.expected_log_prob(latent).sum(-1) - summary.kl_divergence
+        return value.unsqueeze(-1).where(self.last.proper, -torch.inf)
+
+    def approach(self, current: Iterate) -> Iterate:
+        """Far from the optimum a whole step can be wild, so the ELBO must approve each one."""
+        return self.ascend(current, current.residual > 1, enough=1.0)
+
+    def ascend(self, current: Iterate, active: Tensor, enough: float = 0.0) -> Iterate:
+        """Damped steps, which are kept only if they raise the ELBO."""
+        if not bool(active.any()):
+            return current
+        self.return_to(current)
+        value = self._elbo()
+        rate = torch.full_like(value, 0.5)
+        for _ in range(_ASCENT_STEPS):
+            if self.exhausted or not bool(active.any()):
+                break
+            trial = self(current.sites + active * rate * current.update)
+            reached = self._elbo()
+            better = active & (reached >= value - _ROUNDING * value.abs())
+            current, value = trial.where(better, current), reached.where(better, value)
+            rate = torch.where(better, (1.5 * rate).clamp_max(1), 0.25 * rate)
+            active = active & (current.residual > enough)
+        return current

@@ -1,0 +1,101 @@
+"""Class probabilities under Gaussian logits, by quasi-Monte Carlo.
+
+The samples are a fixed set of scrambled Sobol points, moved to the mode of the integrand, where
+the importance weights are bounded. A row gets more of them until its standard error is small.
+"""
+
+import functools
+
+import torch
+from torch import Tensor
+
+from ..gaussian.base import Marginals
+from ..gaussian.blocks import trailing
+from ..gaussian.features import spans
+from ..gaussian.triangular import diagonal, identity, times
+
+_SCRAMBLES, _FIRST, _MOST, _MOST_FOR_MEANS = 8, 2**7, 2**14, 2**11  # samples in each scramble
+_AIM = 1e-4  # a standard error
+_NEWTON_STEPS = 12
+_JITTER = 1e-12  # relative; logits that mix fewer latent values are singular
+
+
+def log_chance(logits: Marginals, labels: Tensor, *, rough: bool = False) -> tuple[Tensor, Tensor]:
+    """log E softmax(logits)[label] and its standard error, for logits laid out as blocks.
+
+    With `rough`, the aim is on the probability and not on its logarithm.
+    """
+    classes, shape = len(logits.mean), logits.mean.shape[1:]
+    mean, root = _against(logits, labels.expand(shape))
+    shift = _mode(mean, root)
+    centre = mean + times(root, shift)
+    level = -centre.logsumexp(-1) - 0.5 * shift.square().sum(-1)
+    # The weight of z is 1 / sum exp(offset + slope z), which Jensen's inequality keeps below one.
+    offset, slope = centre.log_softmax(-1).unsqueeze(-1), root + shift.unsqueeze(-2)
+    points = _points(classes - 1, mean.device)
+    sums, counts = mean.new_zeros(len(mean), _SCRAMBLES), torch.zeros_like(level)
+    busy, start, stop = torch.arange(len(mean), device=mean.device), 0, _FIRST
+    while True:
+        z = points[:, start:stop].flatten(1)
+        for run in spans(len(busy), classes * z.shape[1], mean.device, least=1):
+            rows = busy[run]
+            weights = (slope[rows] @ z).add_(offset[rows]).clamp_(-50, 50).exp_().sum(-2)
+            sums[rows] += weights.reciprocal_().unflatten(-1, (-1, _SCRAMBLES)).sum(-2)
+        counts[busy] = stop
+        value = level + (sums.mean(-1) / counts).log()
+        error = sums.std(-1) / sums.mean(-1) / _SCRAMBLES**0.5
+        busy = ((error * value.exp() if rough else error) > _AIM).nonzero().squeeze(1)
+        if not len(busy) or stop == (_MOST_FOR_MEANS if rough else _MOST):
+            return value.view(shape), error.view(shape)
+        start, stop = stop, 2 * stop
+
+
+def chances(logits: Marginals, labels: Tensor) -> Tensor:
+    """Every class's probability, (..., n, classes). That of the label is `log_chance`'s."""
+    classes = range(len(logits.mean))
+    each = [log_chance(logits, labels.new_tensor(k), rough=True)[0] for k in classes]
+    is_label = labels.unsqueeze(-1) == labels.new_tensor(classes)
+    own = log_chance(logits, labels)[0].clamp_max(0).unsqueeze(-1)
+    others = torch.stack(each, -1).masked_fill(is_label, -torch.inf).softmax(-1) * -own.expm1()
+    return torch.where(is_label, own.exp(), others)
+
+
+def _against(logits: Marginals, labels: Tensor) -> tuple[Tensor, Tensor]:
+    """Each logit minus the label's, which comes first, as mean + root z. The rows are flat."""
+    classes = len(logits.mean)
+    order = (labels.reshape(-1, 1) + torch.arange(classes, device=labels.device)) % classes
+    picks = identity(classes, logits.mean)[order]
+    contrast = picks - picks[:, :1]
+    mean = times(contrast, logits.mean.movedim(0, -1).reshape(-1, classes))
+    blocks = trailing(logits.variance).reshape(-1, classes, classes)
+    covariance = contrast[:, 1:] @ blocks @ contrast[:, 1:].mT
+    diagonal(covariance).add_(_JITTER * (1 + diagonal(blocks).sum(-1, keepdim=True)))
+    root, info = torch.linalg.cholesky_ex(covariance)
+    root = root.masked_fill((info != 0).view(-1, 1, 1), torch.nan)
+    return mean, torch.nn.functional.pad(root, (0, 0, 1, 0))
+
+
+def _mode(mean: Tensor, root: Tensor) -> Tensor:
+    """Near the maximum of -logsumexp(mean + root z) - z' z / 2, by damped Newton steps."""
+    z = torch.zeros_like(root[:, 0])
+    lengths = mean.new_tensor([1, 0.5, 0.2, 0.05, 0.01, 0.001]).view(-1, 1, 1)
+    for _ in range(_NEWTON_STEPS):
+        chance = (mean + times(root, z)).softmax(-1)
+        pull = times(root.mT, chance)
+        centred = root - pull.unsqueeze(-2)
+        hessian = centred.mT @ (chance.unsqueeze(-1) * centred) + identity(z.shape[-1], z)
+        trials = z - lengths * torch.linalg.solve_ex(hessian, z + pull).result
+        loss = (mean + times(root, trials)).logsumexp(-1) + 0.5 * trials.square().sum(-1)
+        z = trials.take_along_dim(loss.argmin(0)[None, :, None], 0)[0]
+    return z
+
+
+@functools.lru_cache(maxsize=2)
+@torch.inference_mode(False)
+def _points(dimension: int, device: torch.device) -> Tensor:
+    """Standard normal points: (dimension, samples, scrambles)."""
+    with torch.device("cpu"):
+        engines = (torch.quasirandom.SobolEngine(dimension, True, k) for k in range(_SCRAMBLES))
+        uniform = torch.stack([engine.draw(_MOST, dtype=torch.float64).T for engine in engines], -1)
+    points: Tensor = torch.special.ndtri(uniform.clamp(1e-10, 1 - 1e-10)).to(device)
+    return points

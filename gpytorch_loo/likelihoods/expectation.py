@@ -1,0 +1,59 @@
+"""Expectations of a log likelihood and its derivatives under a Gaussian, for the ELBO."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..gaussian.base import Marginals
+from .quadrature import Landmark, LogFunction, integrate, leading
+
+_REACH = 6.75  # standard deviations
+_MAX_GRAINS = 8.0  # in a standard deviation; beyond that the adaptive rule needs fewer nodes
+_NO_MASS = -32.0  # a log weight
+
+
+def by_trapezoids(
+    function: Callable[[Tensor], tuple[Tensor, ...]], latent: Marginals, grain: Tensor | float
+) -> tuple[Tensor, ...] | None:
+    """The mean of each of the function's values, or None if a Gaussian is too wide for this rule.
+
+    The function must grow like a polynomial at most, and be analytic within 1.4 `grain` of the
+    real line. The error then falls exponentially with the number of nodes, here to about 1e-8.
+    """
+    scale = latent.variance.sqrt()
+    grains = float((scale / grain).max())
+    if not grains <= _MAX_GRAINS:
+        return None
+    half = math.ceil(_REACH * (1.3 + 2 * grains))
+    z = torch.linspace(-_REACH, _REACH, 2 * half + 1, dtype=scale.dtype, device=scale.device)
+    weights = (-0.5 * z.square()).softmax(0)
+    mean, scale = torch.broadcast_tensors(latent.mean, scale)
+    values = function(torch.addcmul(mean, scale, leading(z, mean)))
+    return tuple(torch.tensordot(weights, part, 1) for part in values)
+
+
+def by_parts(
+    log_prob: LogFunction, latent: Marginals, landmark: Landmark
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The means of `log_prob`, its slope and its curvature, from its values alone.
+
+    Integration by parts moves the derivatives to the Gaussian, so that kinks count in full.
+    """
+    centre = log_prob(latent.mean)
+    # Below this width the differences would be rounding, and the likelihood is a parabola.
+    variance = torch.maximum(latent.variance, (1e-4 * landmark.width).square())
+
+    def log_size(f: Tensor) -> Tensor:
+        return (log_prob(f) - centre).hypot(centre.new_ones(())).log()
+
+    integral = integrate(log_size, Marginals(latent.mean, variance), landmark)
+    z, log_weights = integral.nodes()
+    rise = log_prob(latent.mean + integral.scale * z) - centre
+    overflow = ~rise.isfinite() & (log_weights < _NO_MASS)
+    terms = (rise * log_weights.exp()).masked_fill(overflow, 0)
+    mean_rise = terms.sum(0)
+    slope = (terms * z).sum(0) / integral.scale
+    curvature = (mean_rise - (terms * z.square()).sum(0)) / variance
+    return centre + mean_rise + 0.5 * curvature * (variance - latent.variance), slope, curvature

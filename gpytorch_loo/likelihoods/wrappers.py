@@ -1,0 +1,188 @@
+"""Densities that change another: points held out, a residual added, or rows taken in runs."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..gaussian.base import Marginals, Sites
+from ..gaussian.features import spans
+from .density import Density, Tilted
+from .quadrature import Landmark
+from .special import Derivatives
+
+_NODES = 128  # about as many as an integral has at a time
+_WHOLE_UP_TO = 8192
+
+
+class _Wrapper(Density):
+    """The same as the density inside it."""
+
+    def __init__(self, density: Density) -> None:
+        self._density = density
+
+    def log_prob(self, f: Tensor) -> Tensor:
+        return self._density.log_prob(f)
+
+    def derivatives(self, f: Tensor) -> Derivatives:
+        return self._density.derivatives(f)
+
+    def slope_and_curvature(self, f: Tensor) -> tuple[Tensor, Tensor]:
+        return self._density.slope_and_curvature(f)
+
+    def safe_curvature(self, f: Tensor, curvature: Tensor) -> Tensor:
+        return self._density.safe_curvature(f, curvature)
+
+    @property
+    def landmark(self) -> Landmark:
+        return self._density.landmark
+
+    @property
+    def sites(self) -> Sites | None:
+        return self._density.sites
+
+    @property
+    def log_concave(self) -> bool:
+        return self._density.log_concave
+
+    @property
+    def smooth(self) -> bool:
+        return self._density.smooth
+
+    def _integral(self, name: str, latent: Marginals, *options: Any) -> Any:
+        return getattr(self._density, name)(latent, *options)
+
+    def tilted(self, cavity: Marginals, power: Tensor | None = None) -> Tilted:
+        return self._integral("tilted", cavity, power)
+
+    def log_predictive(self, latent: Marginals, power: Tensor | None = None) -> Tensor:
+        return self._integral("log_predictive", latent, power)
+
+    def expected_log_prob(self, latent: Marginals) -> Tensor:
+        return self._integral("expected_log_prob", latent)
+
+    def expected_slope_and_curvature(self, latent: Marginals) -> tuple[Tensor, Tensor]:
+        return self._integral("expected_slope_and_curvature", latent)
+
+    def predictive_moments(self, latent: Marginals) -> Marginals:
+        return self._integral("predictive_moments", latent)
+
+    def reported(self, latent: Marginals) -> Marginals:
+        return self._density.reported(latent)
+
+
+class HeldOut(_Wrapper):
+    """Some points are taken away: their likelihood is one."""
+
+    def __init__(self, density: Density, held_out: Tensor) -> None:
+        super().__init__(density)
+        self._held_out = held_out
+
+    def _drop(self, values: Any) -> Any:
+        return _each(lambda part: torch.where(self._held_out, 0, part), values)
+
+    def log_prob(self, f: Tensor) -> Tensor:
+        return self._drop(super().log_prob(f))
+
+    def derivatives(self, f: Tensor) -> Derivatives:
+        return self._drop(super().derivatives(f))
+
+    def slope_and_curvature(self, f: Tensor) -> tuple[Tensor, Tensor]:
+        return self._drop(super().slope_and_curvature(f))
+
+    def safe_curvature(self, f: Tensor, curvature: Tensor) -> Tensor:
+        return self._drop(super().safe_curvature(f, curvature))
+
+    @property
+    def landmark(self) -> Landmark:
+        location, width = super().landmark
+        return Landmark(location, torch.where(self._held_out, 1e100, width))
+
+    @property
+    def sites(self) -> Sites | None:
+        return None if (sites := super().sites) is None else self._drop(sites)
+
+    def _integral(self, name: str, latent: Marginals, *options: Any) -> Any:
+        return self._drop(super()._integral(name, latent, *options))
+
+    def predictive_moments(self, latent: Marginals) -> Marginals:
+        return self._density.predictive_moments(latent)
+
+
+class Blurred(_Wrapper):
+    """f has an independent part of variance `residual`, which the sites do not reach.
+
+    It is what a variational model's inducing points leave unexplained. It enters the integrals,
+    but not the values at a point, which only start the iteration.
+    """
+
+    def __init__(self, density: Density, residual: Tensor) -> None:
+        super().__init__(density)
+        self._residual = residual
+
+    def _integral(self, name: str, latent: Marginals, *options: Any) -> Any:
+        return super()._integral(name, self.reported(latent), *options)
+
+    def reported(self, latent: Marginals) -> Marginals:
+        return Marginals(latent.mean, latent.variance + self._residual)
+
+
+class _Streamed(_Wrapper):
+    """Integrals are taken over a few thousand rows at a time, since each has many nodes."""
+
+    def __init__(self, density: Density, parts: list[tuple[slice, Density]]) -> None:
+        super().__init__(density)
+        self._parts = parts
+
+    def _integral(self, name: str, latent: Marginals, *options: Any) -> Any:
+        mean, variance = torch.broadcast_tensors(*latent)
+        return _joined(
+            [
+                getattr(part, name)(Marginals(mean[..., rows], variance[..., rows]), *options)
+                for rows, part in self._parts
+            ]
+        )
+
+    @cached_property
+    def landmark(self) -> Landmark:
+        landmarks = (torch.broadcast_tensors(*part.landmark) for _, part in self._parts)
+        return Landmark(*_joined(list(landmarks)))
+
+    @cached_property
+    def log_concave(self) -> bool:
+        return all(part.log_concave for _, part in self._parts)
+
+    @cached_property
+    def smooth(self) -> bool:
+        return all(part.smooth for _, part in self._parts)
+
+
+def streamed(density: Density, mean: Tensor) -> Density:
+    """The density in runs of rows, if there are many and it can be split. `mean` is the prior's."""
+    n = mean.shape[-1]
+    if n <= _WHOLE_UP_TO or density.sites is not None:
+        return density
+    runs = spans(n, _NODES * mean.numel() // n, mean.device)
+    parts = [(rows, density.part(rows, n)) for rows in runs]
+    rows, last = parts[-1]
+    with torch.no_grad():
+        whole = density.log_prob(mean)[..., rows]
+        try:  # a user's likelihood may hold per-point data of its own
+            same = torch.allclose(last.log_prob(mean[..., rows]), whole, equal_nan=True)
+        except (RuntimeError, IndexError):
+            same = False
+    return _Streamed(density, parts) if same else density
+
+
+def _each(function: Callable[..., Tensor], *values: Any) -> Any:
+    """Apply a function to the tensors in nested tuples of one structure."""
+    if isinstance(values[0], Tensor):
+        return function(*values)
+    results = (_each(function, *parts) for parts in zip(*values, strict=True))
+    return getattr(values[0], "_make", tuple)(results)
+
+
+def _joined(runs: list[Any]) -> Any:
+    return _each(lambda *parts: torch.cat(parts, -1), *runs)
