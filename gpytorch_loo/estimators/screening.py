@@ -18,8 +18,9 @@ from .exact import recompute
 from .task import LeftOut, Task
 
 _ALL_UP_TO = 1024  # points
-_FIRST_FOLDS, _FIRST_REFITS = 16, 4
-_EFFORT, _MIN_FOLDS = 2**26, 64  # folds times n, that the total alone can ask for
+_FIRST_FOLDS, _FIRST_REFITS = 8, 4
+_EFFORT, _MIN_FOLDS = 2**24, 64  # folds times n, that the total alone can ask for
+_REFIT_EFFORT = 4  # in folds
 _SAFETY = 2.0
 
 
@@ -37,7 +38,8 @@ def screen(
     folds, refits = _FIRST_FOLDS, _FIRST_REFITS
     while True:
         rest = current._replace(own_error=current.own_error.masked_fill(seen, 0))
-        spent = (partition.total(seen) > 0).sum(-1, keepdim=True) >= max(_EFFORT // n, _MIN_FOLDS)
+        effort = (partition.total(seen) > 0) * torch.where(wide, _REFIT_EFFORT, 1)
+        spent = effort.sum(-1, keepdim=True) >= max(_EFFORT // n, _MIN_FOLDS)
         asked = rest.large | (rest.doubtful(task.total_tolerance / 2) & ~spent)
         groups = partition.total(asked & ~seen & ~cavity.doubts["convergence"]) > 0
         narrow = partition.worst(groups & ~wide, rest.own_error, folds)

@@ -1,6 +1,5 @@
 """What every estimator starts from, and what it hands on."""
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -64,8 +63,8 @@ class Task:
 
     @property
     def total_tolerance(self) -> float:
-        """The error that `elpd` may keep, in nats. For many points it grows as `se` does."""
-        return 0.3 * max(1.0, math.sqrt(self.prior.shape[-1] / 10_000))
+        """The error that `elpd` may keep, in nats. Beyond 10,000 points it is 3e-5 for each."""
+        return max(0.3, 3e-5 * self.prior.shape[-1])
 
     def mask(self, value: bool) -> Tensor:
         """A new mask over the rows."""
@@ -100,4 +99,5 @@ class Task:
         """The same, with their block cavities."""
         for members in self.chunks(description, wanted, self.room.folds):
             latents = members.latents(self.prior.outputs)
-            yield members, Folds.without(self.summary, self.covariance, latents)
+            folds = Folds.without(self.summary, self.covariance, latents)
+            yield members, folds.only(members.pick(wanted)[..., :1])

@@ -7,7 +7,7 @@ K is the prior covariance, m the prior mean and T the diagonal matrix of site pr
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, cast
+from typing import Any, ClassVar, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -181,6 +181,7 @@ class Prior(ABC):
     """A Gaussian over the n latent values. `mean` has the full batch shape."""
 
     mean: Tensor
+    _event_axes: ClassVar[dict[str, int]]  # how many axes of each tensor follow the batch's
 
     @property
     def shape(self) -> torch.Size:
@@ -202,6 +203,21 @@ class Prior(ABC):
         own = cast(Any, self)
         values = {name: getattr(own, name) for name in own.__dataclass_fields__}
         return replace(own, **{k: v.detach() for k, v in values.items() if torch.is_tensor(v)})
+
+    def members(self, index: Tensor) -> "Prior":
+        """A batch of this batch's members, by their flat index. For one output to a row."""
+        own, batch = cast(Any, self), self.shape[:-1]
+        if not batch:
+            return self
+        where = torch.unravel_index(index, batch)
+        return replace(
+            own,
+            **{
+                name: value.expand(*batch, *value.shape[-axes:])[where]
+                for name, axes in self._event_axes.items()
+                for value in [getattr(self, name)]
+            },
+        )
 
     @property
     @abstractmethod

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import torch
 from torch import Tensor
@@ -29,6 +29,7 @@ class DensePrior(Prior):
 
     mean: Tensor
     covariance: Tensor
+    _event_axes: ClassVar = {"mean": 1, "covariance": 2}
 
     @property
     def variance(self) -> Tensor:

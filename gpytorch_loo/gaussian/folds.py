@@ -57,6 +57,15 @@ class Folds:
         members = Members(self.members.index[folds], self.members.real[folds])
         return replace(self, members=members, **{key: getattr(self, key)[folds] for key in names})
 
+    def only(self, wanted: Tensor) -> "Folds":
+        """Spare a batch the folds that some members do not want: they move nothing, and fail."""
+        if wanted.dim() == 2:
+            return self
+        mean = self.mean.where(wanted, self.summary.marginals.mean)
+        loss = self.loss * wanted.unsqueeze(-1)
+        precision, proper = self.precision * wanted, self.proper & wanted
+        return replace(self, precision=precision, loss=loss, mean=mean, proper=proper)
+
     @property
     def held_out(self) -> Marginals:
         """The distribution of each held-out point."""

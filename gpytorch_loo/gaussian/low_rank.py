@@ -8,7 +8,7 @@ The posterior precision of w is P = I + A' t A = L L', and S is its inverse.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import torch
 from torch import Tensor
@@ -29,6 +29,7 @@ class LowRankPrior(Prior):
     features: Tensor
     residual: Tensor
     tick: Callable[[int], Any] | None = None  # is told of the rows that a factorisation has done
+    _event_axes: ClassVar = {"mean": 1, "features": 2, "residual": 1}
 
     @cached_property
     def variance(self) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-_BLOCK, _ROWS = 96, 256
+_BLOCK, _BATCH_BLOCK, _ROWS = 96, 32, 256
 
 
 def cholesky_(matrix: Tensor) -> Tensor:
@@ -52,8 +52,10 @@ def invert_lower_(lower: Tensor) -> None:
     """
     n = lower.shape[-1]
     work = lower.view(-1, n, n)
-    for start in range(0, n, _BLOCK):
-        stop = min(start + _BLOCK, n)
+    # Products run in parallel over a batch, and triangular solves do not.
+    size = _BATCH_BLOCK if len(work) >= 8 and n <= 2 * _BLOCK else _BLOCK
+    for start in range(0, n, size):
+        stop = min(start + size, n)
         block = work[:, start:stop, start:stop]
         inverse = torch.linalg.solve_triangular(block, identity(stop - start, work), upper=False)
         block.copy_(inverse)

@@ -86,7 +86,7 @@ class EPFolds(FoldSolver):
         if not bool(whole.any()):
             return folds.held_out, whole
         zeros = zeros_like(folds.mean)
-        state = self._converge(folds, zeros, zeros, zeros)
+        state = self._converge(folds, zeros, zeros, zeros, whole)
         (_, precision, weights), found = settle(
             folds, state, self._round, _LOOSENESS * self._tolerance, wanted=3, max_steps=_MAX_ROUNDS
         )
@@ -106,15 +106,17 @@ class EPFolds(FoldSolver):
                 return (gap > _FAR**2 * (latent.variance + width.square())).any(-1, keepdim=True)
         return torch.zeros_like(folds.proper)
 
-    def _converge(self, folds: Folds, anchor: Tensor, weights: Tensor, higher: Tensor) -> State:
-        """Sweep from the changes at which the `higher` orders were measured."""
+    def _converge(
+        self, folds: Folds, anchor: Tensor, weights: Tensor, higher: Tensor, busy: Tensor
+    ) -> State:
+        """Sweep the `busy` folds, from the changes at which the `higher` orders were measured."""
         sweep, old = FoldSweeper(self._response, folds, higher), folds.summary.sites.precision
         first = sweep(torch.stack([old + anchor, weights]))
         # A fold whose second order is plainly too large needs to converge only as far as that.
         strain = sweep.strain(first.update[0])
         rough = strain > 3 * _LOOSENESS * self._tolerance
         tolerance = (0.1 * strain).clamp_max(_ROUGH).where(rough, 0).clamp_min(self._tolerance)
-        best = parallel_ep(sweep, first, tolerance)
+        best = parallel_ep(sweep, first, tolerance.where(busy, torch.inf))
         precision, weights = best.sites[0] - old, best.sites[1]
         # The second order is at most the norm of the change times what it does at first order.
         size = precision.abs()
@@ -123,17 +125,27 @@ class EPFolds(FoldSolver):
         # After a large change the rounds converge slowly, and the later ones add up.
         bound = norm * moved.amax(-1, keepdim=True) * (2 * norm).pow(3).clamp_min(1)
         bound = torch.maximum(bound, _LOOSENESS * best.residual)
-        return bound.where(best.residual <= tolerance, torch.nan), precision, weights, higher
+        return (
+            bound.where(busy & (best.residual <= tolerance), torch.nan),
+            precision,
+            weights,
+            higher,
+        )
 
     def _round(self, folds: Folds, state: State) -> State:
-        _, precision, weights, _ = state
-        sites = folds.drop_(folds.summary.sites.precision + precision)
-        size = max(1, _FACTORISED_ENTRIES // (sites[0].numel() * self._prior.rank))
-        cavities = []
-        for part in sites.split(size):
-            summary = self._prior.condition(Sites(part, torch.zeros_like(part))).summary
-            cavity = summary.retained / summary.marginals.variance.clamp_min(NO_VARIANCE)
-            cavities.append(cavity.where(summary.valid.unsqueeze(-1), torch.nan))
+        bound, precision, weights, higher = state
+        sites = folds.drop_(folds.summary.sites.precision + precision).flatten(0, -2)
         sweep = FoldSweeper(self._response, folds, zeros_like(precision))
-        higher = torch.cat(cavities) - sweep.cavity_precision(sweep.others(precision))
-        return self._converge(folds, precision, weights, higher)
+        first_order = sweep.cavity_precision(sweep.others(precision))
+        measured = (first_order + higher).flatten(0, -2)
+        # In a batch, a fold is factorised only for the members that are not done with it.
+        busy = bound > _LOOSENESS * self._tolerance
+        size = max(1, _FACTORISED_ENTRIES // (sites.shape[-1] * self._prior.rank))
+        for part in busy.flatten().nonzero().squeeze(1).split(size):
+            prior = self._prior.members(part % bound[0].numel())
+            summary = prior.condition(Sites(sites[part], torch.zeros_like(sites[part]))).summary
+            cavity = summary.retained / summary.marginals.variance.clamp_min(NO_VARIANCE)
+            measured[part] = cavity.where(summary.valid.unsqueeze(-1), torch.nan)
+        higher = measured.view_as(precision) - first_order
+        new = self._converge(folds, precision, weights, higher, busy)
+        return tuple(part.where(busy, old) for part, old in zip(new, state, strict=True))

@@ -18,6 +18,7 @@ from .base import MAX_TOLERANCE
 _NODES = (5, 3)  # for the mean and the variance; odd, so that the cavity itself is among them
 _RADII = (0.3, 0.05)  # in standard deviations, and relative to the variance; at MAX_TOLERANCE
 _INTEGRALS = 4096  # at a time
+_MOSTLY = 0.8  # the share of far cavities above which interpolating the rest does not pay
 
 
 class SiteResponse:
@@ -54,12 +55,16 @@ class SiteResponse:
     def __call__(self, cavity: Marginals) -> tuple[Tensor, Tensor]:
         along = (cavity.mean - self.centre.mean).div_(self._reach.mean)
         across = (cavity.variance - self.centre.variance).div_(self._reach.variance)
+        distance = torch.maximum(along.abs(), across.abs())
+        count = int((distance > 1).sum(0).max())
+        if count > _MOSTLY * len(distance):
+            precision, slope = self._integrate(cavity)
+            return precision, slope
         precision, slope = (
             _horner([_horner(list(row), across) for row in table], along)
             for table in self._coefficients
         )
-        distance = torch.maximum(along.abs_(), across.abs_())
-        if count := int((distance > 1).sum(0).max()):
+        if count:
             far = distance.topk(count, dim=0, sorted=False).indices
             exact = self._integrate(Marginals(*(part.gather(0, far) for part in cavity)))
             precision.scatter_(0, far, exact[0])
