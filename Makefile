@@ -22,6 +22,7 @@ lint: $(VENV)/.dev
 benchmark: $(VENV)/.benchmark
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.auto
+	$(BIN)/python -m benchmarks.auto --inducing 128 --stretches 0.25 1 4
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.refits
 	$(BIN)/python -m benchmarks.scale

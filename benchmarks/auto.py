@@ -13,6 +13,7 @@ from .problems import reference_cases
 
 STRETCHES = (1 / 8, 1 / 4, 1 / 2, 1, 2, 4, 8)
 LARGE = 0.05
+RULES = (*METHODS, "variational")
 
 
 def measure(posterior: gloo.Posterior, groups: object) -> dict[str, float]:
@@ -48,20 +49,24 @@ def row(method: str, kind: str, runs: pd.DataFrame) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--inference", nargs="+", choices=METHODS, default=METHODS)
+    parser.add_argument("--inference", nargs="+", choices=RULES)
     parser.add_argument("--groups", nargs="+", choices=datasets.GROUPS, default=datasets.GROUPS)
     parser.add_argument("--stretches", nargs="+", type=float, default=STRETCHES)
+    parser.add_argument("--inducing", type=int, help="the number of inducing points")
     arguments = parser.parse_args()
+    methods = arguments.inference or (RULES if arguments.inducing else METHODS)
+    if "variational" in methods and not arguments.inducing:
+        parser.error("a variational model needs --inducing")
     warnings.simplefilter("ignore", gloo.ReliabilityWarning)
     cases = reference_cases()
     print(
         "| Inference | Groups | Cavity, total | Auto, total | Auto, point | Flagged | Refitted "
         f"| Large errors found | False alarms |\n|{' --- |' * 9}"
     )
-    for method in arguments.inference:
+    for method in methods:
         for kind in arguments.groups:
             runs = [
-                measure(case.infer(method, stretch), case.groups(kind))
+                measure(case.infer(method, stretch, arguments.inducing), case.groups(kind))
                 for case in cases
                 for stretch in arguments.stretches
             ]

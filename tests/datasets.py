@@ -13,7 +13,7 @@ from gpytorch.kernels import ConstantKernel, LinearKernel, RBFKernel, ScaleKerne
 
 import gpytorch_loo as gloo
 
-from .models import Prior, double
+from .models import Prior, Variational, double
 
 HERE = Path(__file__).parent / "data"
 EXTERNAL = ["australian", "leukemia"]
@@ -44,13 +44,23 @@ class Case:
     keywords: dict
     reference: dict
 
-    def infer(self, method, stretch=1.0):
-        """The posterior at the reference values, with the length scales multiplied by `stretch`."""
-        kernel, likelihood = self.parts(method)
+    def infer(self, method, stretch=1.0, inducing=None):
+        """The posterior at the reference values, with the length scales multiplied by `stretch`.
+
+        `inducing` is the most random rows that become inducing points. A variational model needs
+        some, and takes EP's values.
+        """
+        kernel, likelihood = self.parts("ep" if method == "variational" else method)
         radial = kernel.kernels[-1].base_kernel
         radial.lengthscale = stretch * radial.lengthscale.detach()
-        options = {"inference": method, "likelihood_kwargs": self.keywords, "progress": False}
-        return gloo.infer(Prior(kernel), likelihood, self.x, self.y, **options)
+        arguments = likelihood, self.x, self.y
+        options = {"likelihood_kwargs": self.keywords, "progress": False}
+        rows = np.random.default_rng(0).permutation(len(self.y))[:inducing]
+        points = self.x[rows].view(len(rows), -1) if inducing else None
+        if method == "variational":
+            return gloo.infer(Variational(points, kernel), *arguments, **options)
+        options |= {"inference": method, "inducing_points": points}
+        return gloo.infer(Prior(kernel), *arguments, **options)
 
     def groups(self, kind):
         """Labels: none, ten folds, or the nearest of n / 5 random rows.

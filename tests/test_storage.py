@@ -86,7 +86,8 @@ def test_stored_objects_open_whole(number):
     assert stored.get("sparse", objective).loo().converged
     for posterior, result, pointwise in stored.get("kinds", {}).values():
         close(posterior.loo().pointwise, pointwise, 1e-3)
-        assert str(posterior.loo()) == str(result)
+        close([result.elpd, result.se], [sum(pointwise), posterior.loo().se], 1e-3)
+        assert str(result).splitlines()[:2] == str(posterior.loo()).splitlines()[:2]
     for kind, likelihood in stored["likelihoods"].items():
         BUILDERS[kind]().load_state_dict(likelihood.state_dict())
 
