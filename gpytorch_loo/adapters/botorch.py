@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from gpytorch import models
+from gpytorch import likelihoods, models
 from torch import Tensor, nn
 
 from ..errors import UnsupportedModelError, require
@@ -53,11 +53,27 @@ def require_plain_posterior(model: Any) -> None:
     )
 
 
+def require_rows(model: nn.Module, gp: Any) -> None:
+    """Refuse a model whose GP does not have its own observations for each row of x."""
+    sound = isinstance(gp, models.ExactGP | models.ApproximateGP)
+    if isinstance(gp, models.ExactGP) and gp.train_inputs is not None:
+        tasks = isinstance(gp.likelihood, likelihoods._MultitaskGaussianLikelihoodBase)
+        rows = {part.shape[-2] for part in gp.train_inputs}
+        sound = rows == {gp.train_targets.shape[-2 if tasks else -1]}
+    if not sound:
+        raise UnsupportedModelError(
+            f"This {type(model).__name__} is not a GP with an observation for each row of x, so "
+            "no row can be left out. A SingleTaskGP or a MultiTaskGP would work."
+        )
+
+
 def require_one_transform(model: Any) -> None:
     """Refuse an input transform that treats a left-out point unlike a training point."""
     for part in getattr(model, "input_transform", nn.Identity()).modules():
         flags = {getattr(part, f"transform_on_{mode}", True) for mode in ("train", "eval")}
-        if len(flags) > 1 or getattr(part, "is_one_to_many", False):
+        # A batch of transforms meets the outputs' axis in training, and not in prediction.
+        misaligned = stacks_outputs(model) and len(getattr(part, "batch_shape", ())) > 0
+        if len(flags) > 1 or misaligned:
             raise UnsupportedModelError(
                 f"The model's {type(part).__name__} transforms the training inputs and new inputs "
                 "differently, so a left-out point has no single prediction. Score the model "

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
 
 from ..errors import entry_name, require
 
@@ -136,6 +137,11 @@ def as_tensor(value: Any, name: str, *, missing: bool = False) -> Tensor:
 
 def _as_array(value: Any, name: str) -> np.ndarray[Any, Any]:
     """A new contiguous array of numbers, with NaN for every kind of missing value."""
+    if isinstance(value, DataLoader | Dataset):
+        raise ValueError(
+            f"{name} must be an array of all the rows, but is a {type(value).__name__}. Pass the "
+            "tensors that it holds, such as a TensorDataset's `tensors`."
+        )
     if hasattr(value, "toarray"):  # SciPy's sparse matrices
         value = value.toarray()
     if np.ma.is_masked(value):

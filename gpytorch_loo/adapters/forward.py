@@ -17,9 +17,9 @@ from ..errors import UnsupportedModelError
 T = TypeVar("T")
 Inputs = tuple[Tensor, ...]  # the arguments of `forward`, each (..., rows, columns)
 SEVERAL_FOR_ONE = (
-    "model has several outputs for each row, but its likelihood or its inducing points take one. "
-    "Use a MultitaskGaussianLikelihood or a SoftmaxLikelihood with a dense prior, or score a "
-    "single-output model for each output."
+    "model has several outputs for each row, but its likelihood takes one. Use a "
+    "MultitaskGaussianLikelihood or a SoftmaxLikelihood, or score a model for each output. In "
+    "place of task_indices, make the task a column of x, with an IndexKernel on it."
 )
 
 

@@ -33,6 +33,9 @@ SEVERAL_OUTPUTS = (
 
 def require_likelihood(likelihood: object) -> None:
     """Refuse anything but a single GPyTorch likelihood."""
+    if isinstance(likelihood, type):
+        name = likelihood.__name__
+        raise ValueError(f"likelihood is the class {name}. Pass an instance, {name}(...).")
     if not isinstance(likelihood, likelihoods.likelihood._Likelihood):
         raise ValueError(
             f"likelihood must be a GPyTorch likelihood, such as BernoulliLikelihood(), but is a "
@@ -117,6 +120,9 @@ def _gaussian_noise(likelihood: likelihoods.Likelihood, data: TrainingData, mean
             "rows. Pass one variance for each row, as likelihood_kwargs={'noise': ...}."
         )
     inputs = list(arguments_for(likelihood, data.inputs))
+    hadamard = likelihoods.HadamardGaussianLikelihood
+    if type(likelihood)._shaped_noise_covar is hadamard._shaped_noise_covar:
+        _require_tasks(likelihood, inputs[0])
     covariance = likelihood._shaped_noise_covar(mean.shape, inputs)
     noise: Tensor = covariance.diagonal(dim1=-2, dim2=-1).double()
     if not isinstance(covariance, DiagLinearOperator):
@@ -126,6 +132,21 @@ def _gaussian_noise(likelihood: likelihoods.Likelihood, data: TrainingData, mean
                 "The likelihood's noise is correlated between rows. Move that part into the kernel."
             )
     return _require_positive(noise, "noise")
+
+
+def _require_tasks(likelihood: likelihoods.Likelihood, x: Tensor) -> None:
+    """GPyTorch truncates whatever it finds in the first input, and takes that as the task."""
+    name, column = type(likelihood).__name__, likelihood.task_feature_index
+    remedy = (
+        "The model's own predictions read it there too. Number the tasks from 0, make them a "
+        "column of the first input, and give the likelihood its task_feature_index."
+    )
+    if x.shape[-1] > 1 and column is None:
+        raise ValueError(f"{name} cannot tell which column of x is the task. {remedy}")
+    tasks = x[..., column if x.shape[-1] > 1 else 0].double()
+    valid = (tasks >= 0) & (tasks < likelihood.num_tasks) & (tasks == tasks.round())
+    rule = f"0 to {likelihood.num_tasks - 1} where {name} reads it from the first input"
+    require(valid, "task", tasks, rule, remedy)
 
 
 def _generic(likelihood: likelihoods.Likelihood, data: TrainingData, mean: Tensor) -> Generic:

@@ -6,6 +6,7 @@ import torch
 from gpytorch import likelihoods, models, settings
 from torch import nn
 
+from ..errors import ReliabilityWarning, warn
 from ..inference.rule import SiteRule
 from ..inference.variational import Variational
 from . import botorch
@@ -18,7 +19,7 @@ from .problem import Problem, Reading, problem_of
 from .row_likelihoods import dirichlet_data
 from .support import is_variational, own_rule, require_own_q, require_supported, strategy_of
 from .variational import keep_jitter
-from .wrapped import gp_of, has_own_call, received
+from .wrapped import call_bypasses_forward, gp_of, has_own_call, received
 
 
 def read_model(
@@ -55,6 +56,18 @@ def read_model(
     points = _inducing_points(twin, given.inducing_points, variational, called)
     reading = Reading(points, variational, called, settings.sgpr_diagonal_correction.on())
     problem = problem_of(twin, likelihood, data, reading, progress=progress)
+    if (
+        not called
+        and strategy_of(twin) is None
+        and call_bypasses_forward(twin, problem.data.inputs)
+    ):
+        warn(
+            ReliabilityWarning(
+                f"{type(model).__name__}.__call__ changes x or the GP's answer, but only `forward` "
+                "is scored: x and y are taken as the GP itself sees them. Move the change into "
+                "`forward`, or pass x and y in the GP's units."
+            )
+        )
     return problem, problem.rule(wanted)
 
 

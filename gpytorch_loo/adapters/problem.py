@@ -139,9 +139,13 @@ def _source(gp: nn.Module, inputs: Inputs, reading: Reading, latents: int) -> So
             "An InducingPointKernel works in an ExactGP, and is a low-rank prior already. Use its "
             "base kernel with inducing_points=, or the kernel without them."
         )
-    mixes = hasattr(getattr(gp, "variational_strategy", None), "num_tasks")
-    if (latents and reading.inducing_points is not None) or (mixes and not latents):
+    if not latents and hasattr(getattr(gp, "variational_strategy", None), "num_tasks"):
         raise UnsupportedModelError(SEVERAL_FOR_ONE)
+    if latents and reading.inducing_points is not None:
+        raise UnsupportedModelError(
+            "A likelihood of several outputs or classes needs a dense prior. Remove "
+            "inducing_points, and use fewer rows if they do not fit."
+        )
     if latents:
         return RowSource(gp, latents)
     if reading.inducing_points is not None:

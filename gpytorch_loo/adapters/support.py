@@ -1,5 +1,6 @@
 """Whether a model can be scored, and how it predicts."""
 
+import re
 from typing import Any
 
 from gpytorch import likelihoods, mlls, models, variational
@@ -11,6 +12,8 @@ from ..inference.rule import SiteRule
 from ..inference.variational import Variational
 from . import botorch
 from .data import TrainingData
+from .forward import SEVERAL_FOR_ONE
+from .likelihood import ROWS
 from .variational import plain_strategy, require_plain
 from .wrapped import gp_of, wrapped_gp
 
@@ -46,14 +49,21 @@ def require_supported(model: nn.Module) -> None:
             "has a nearest-neighbour strategy, whose prior changes with the point that is left "
             "out. A VariationalStrategy would work, at a cost that is also linear in n."
         )
+    elif any(map(_changes_prior, parts)):
+        reason = (
+            "has a strategy that builds its prior from several of `forward`'s. A "
+            "VariationalStrategy would work, with the whole kernel in `forward`."
+        )
     elif isinstance(model, models.AbstractModelList):
         reason = "is a list of models inside another list. Score each of its `models`."
     elif inner and not is_variational(model):
+        inner = re.sub(r"\.(\d+)\b", r"[\1]", inner)
         reason = (
             f"wraps a GP, so its forward gives a posterior and not a prior. Pass `model.{inner}`, "
             "with x as that GP receives it."
         )
     elif botorch.is_botorch(model):
+        botorch.require_rows(model, gp_of(model))
         return botorch.require_one_transform(model)
     elif getattr(model, "outcome_transform", None) is not None:
         reason = (
@@ -63,6 +73,12 @@ def require_supported(model: nn.Module) -> None:
     else:
         return None
     raise UnsupportedModelError(f"This {type(model).__name__} {reason}")
+
+
+def _changes_prior(strategy: nn.Module) -> bool:
+    return isinstance(strategy, variational.AdditiveGridInterpolationVariationalStrategy) or (
+        getattr(strategy, "mean_var_batch_dim", None) is not None
+    )
 
 
 def own_rule(model: nn.Module, likelihood: nn.Module) -> SiteRule:
@@ -85,6 +101,10 @@ def own_rule(model: nn.Module, likelihood: nn.Module) -> SiteRule:
 
 def require_own_q(gp: nn.Module, likelihood: Any) -> None:
     """Refuse a variational model whose ELBO does not split into one for each latent function."""
+    if hasattr(getattr(gp, "variational_strategy", None), "num_tasks") and not isinstance(
+        likelihood, (*ROWS, type(None))
+    ):
+        raise UnsupportedModelError(SEVERAL_FOR_ONE)
     require_plain(gp)
     multitask = isinstance(likelihood, likelihoods._MultitaskGaussianLikelihoodBase)
     if isinstance(likelihood, likelihoods.SoftmaxLikelihood) or (

@@ -6,9 +6,19 @@ from torch import Tensor
 from ..gaussian.base import Prior, SitePosterior, Sites
 from ..gaussian.blocks import trailing
 from ..likelihoods.density import Density
+from ..likelihoods.quadrature import leading
 from .rule import Approximation, require_proper, taylor_site_term
 
-_LENGTHS = (1.0, 2.0, 1.4, 0.5, 0.25, 0.1, 0.01, 0.001)
+# Where the likelihood is saturated it has no curvature, and a whole step is far too long.
+_LENGTHS = (
+    1.0,
+    2.0,
+    1.4,
+    0.7,
+    *(0.5**k for k in range(1, 9)),
+    *(0.25**k for k in range(5, 20)),
+    0.0,
+)
 _ROUNDING = 1e-9
 
 
@@ -16,13 +26,8 @@ def row_laplace(
     prior: Prior, density: Density, start: Sites | None, tolerance: float, max_steps: int
 ) -> Approximation:
     """Newton's method with a line search. The mean under the sites at f is one step from f."""
-
-    def objective(weights: Tensor, latent: Tensor) -> Tensor:
-        penalty = 0.5 * (weights * (latent - prior.mean)).sum(0)
-        return (density.log_prob(latent) - penalty).sum(-1, keepdim=True)
-
     weights, latent = torch.zeros_like(prior.mean), prior.mean
-    sites, steps = start or _sites_at(density, latent), 0
+    sites, steps = start or _sites_at(density, torch.zeros_like(latent)), 0
     while True:
         posterior, steps = prior.condition(sites), steps + 1
         require_proper(posterior.summary.valid)
@@ -32,18 +37,27 @@ def row_laplace(
         mean = posterior.marginals.mean
         there = sites.shift - _times(sites.precision, mean), mean
         del posterior
-        trials = [(weights.lerp(there[0], t), latent.lerp(there[1], t)) for t in _LENGTHS]
-        best = objective(weights, latent)
-        best = best - _ROUNDING * (1 + best.abs())
-        for length, trial in zip(_LENGTHS, trials, strict=True):
-            value = objective(*trial)
-            better = value > best
-            weights, latent = trial[0].where(better, weights), trial[1].where(better, latent)
-            # Within rounding the objective cannot choose, and the full step is the right one.
-            best = (value + (length == 1) * _ROUNDING * (1 + value.abs())).where(better, best)
+        length = _best_length(prior, density, (weights, latent), there)
+        weights, latent = weights.lerp(there[0], length), latent.lerp(there[1], length)
         sites = _sites_at(density, latent)
     site_term = taylor_site_term(density, posterior.marginals)
     return Approximation(posterior, site_term, residual, residual <= tolerance, steps)
+
+
+def _best_length(
+    prior: Prior, density: Density, here: tuple[Tensor, Tensor], there: tuple[Tensor, Tensor]
+) -> Tensor:
+    """How far to go between two pairs of weights and latent values: (..., 1)."""
+    lengths = prior.mean.new_tensor(_LENGTHS)
+    weights, latent = (
+        old.unsqueeze(1).lerp(new.unsqueeze(1), leading(lengths, new[0]))
+        for old, new in zip(here, there, strict=True)
+    )
+    penalty = 0.5 * (weights * (latent - prior.mean.unsqueeze(1))).sum(0)
+    values = (density.log_prob(latent) - penalty).sum(-1, keepdim=True).nan_to_num(-torch.inf)
+    # Within rounding the objective cannot choose, and the full step is the right one.
+    values[0] += _ROUNDING * (1 + values[-1].abs())
+    return lengths[values.argmax(0)]
 
 
 def _times(blocks: Tensor, vector: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..errors import ConvergenceWarning, NumericalError, require_stopping_rule
 from ..gaussian.base import Marginals, Prior, SitePosterior, Sites
+from ..gaussian.blocks import BlockPosterior
 from ..gaussian.dense import DensePrior
 from ..likelihoods.density import Density, Tilted
 from .folds.base import FoldSolver
@@ -85,10 +86,12 @@ class IterativeRule(SiteRule):
             else f"It has stalled: accept less with {settings}(tolerance=...), check that the "
             "hyperparameters suit the scale of the data"
         )
+        if not isinstance(found.posterior, BlockPosterior):  # which has only one method
+            remedy += f", or try {self._alternative}"
         return ConvergenceWarning(
             f"{self._subject or self._name} did not converge: after {found.steps} steps the "
             f"residual is {float(found.residual.max()):.2g}, and the tolerance is "
-            f"{self.tolerance:.2g}. {remedy}, or try {self._alternative}."
+            f"{self.tolerance:.2g}. {remedy}."
         )
 
 

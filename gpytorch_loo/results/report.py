@@ -68,8 +68,8 @@ def gap(nats: float, matters: bool) -> str:
     return (
         f"The model's own q is {nats:,.1f} nats below the ELBO's optimum, which was scored, so "
         "this describes a better model than the one you have. Train q further on the "
-        "VariationalELBO, as gpytorch.optim.NGD does in a few steps. A mean-field q cannot get "
-        "there: use a CholeskyVariationalDistribution."
+        "VariationalELBO. A NaturalVariationalDistribution gets there in a few steps of "
+        "gpytorch.optim.NGD, and a mean-field q never does."
     )
 
 

@@ -166,3 +166,29 @@ def test_models_that_predict_with_more_than_their_gp_are_refused():
 def test_the_package_does_not_import_botorch():
     code = "import sys, gpytorch_loo; assert 'botorch' not in sys.modules"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_appended_features_are_scored():
+    x, y = data()
+    model = models.SingleTaskGP(x / 10, y, input_transform=inputs.InteractionFeatures())
+    wide = torch.cat([x / 10, x.prod(-1, keepdim=True) / 100], -1)
+    plain = models.SingleTaskGP(wide, y, covar_module=model.covar_module)
+    close(gloo.loo(model).pointwise, gloo.loo(plain).pointwise)
+    close(gloo.loo(model, x=x / 10, y=y).pointwise, gloo.loo(plain).pointwise)
+
+
+def test_models_without_rows_and_misaligned_transforms_are_always_refused():
+    x, y = data(2, (2,))
+    batched = inputs.Normalize(2, batch_shape=torch.Size([2]))
+    for pattern, model in [
+        ("differently", models.SingleTaskGP(x, y, input_transform=batched)),
+        ("for each row", models.PairwiseGP(x[0], torch.tensor([[0, 1], [2, 3]]))),
+        ("for each row", models.HigherOrderGP(x[0], y.permute(1, 0, 2))),
+    ]:
+        with pytest.raises(gloo.UnsupportedModelError, match=pattern):
+            gloo.loo(model, inference="laplace")
+
+
+def test_a_list_of_any_models_names_a_member():
+    with pytest.raises(gloo.UnsupportedModelError, match=r"model\.models\[0\]"):
+        gloo.loo(models.ModelList(models.SingleTaskGP(*data())))

@@ -169,3 +169,27 @@ def test_a_list_gives_outputs_of_one_row_or_rows_end_to_end(shared):
     own = model.eval()(x[:3] + 0.5, x[:3] + 0.5)
     joint = posterior.predict(x[:3] + 0.5).covariance_matrix
     close(joint[1::2, 1::2], own[1].covariance_matrix.detach(), 1e-6)
+
+
+def test_a_call_that_changes_the_answer_is_warned_of():
+    class Scaled(Exact):
+        def __call__(self, x):
+            return super().__call__(x) * self.scale
+
+    model = Scaled(*problem("gaussian")[:3])
+    model.scale = 1.0
+    gloo.loo(model)
+    model.scale = 3.0
+    with pytest.warns(gloo.ReliabilityWarning, match="__call__ changes x or the GP's answer"):
+        gloo.loo(model)
+
+
+@pytest.mark.parametrize(
+    ("columns", "pattern"),
+    [([0], r"task\[0\] is 0.25.*task_feature_index"), ([0, 1], "which column"), ([2], "is 2")],
+)
+def test_task_noise_needs_a_task_where_gpytorch_reads_it(columns, pattern):
+    x = torch.tensor([[0.25, 0, 1], [0.5, 1, 2], [0.75, 1, 2]])
+    likelihood = gpytorch.likelihoods.HadamardGaussianLikelihood(2)
+    with pytest.raises(ValueError, match=pattern):
+        gloo.loo(Exact(x[:, columns], x[:, 0], likelihood))

@@ -202,6 +202,21 @@ def test_softmax_folds_agree_with_plain_refits(outputscale, groups):
     close(auto.elpd, exact.elpd, 0.3)
 
 
+@pytest.mark.parametrize("outputscale", [1e3, 1e5])
+def test_softmax_finds_its_mode_from_a_saturated_prior_mean(outputscale):
+    x, y = labelled(40)
+    mean = means.ConstantMean(batch_shape=THREE)
+    mean.constant = torch.tensor([-30.0, 30, 0])
+    model = Prior(rbf(4.0, outputscale, batch_shape=THREE), mean)
+    likelihood = builtin.SoftmaxLikelihood(num_classes=3, mixing_weights=False)
+    mode = gloo.infer(model, likelihood, x, y, inference=gloo.Laplace(1e-7)).mean.T
+    slope = torch.nn.functional.one_hot(y, 3).T - mode.softmax(0)
+    prior = model.forward(x)
+    close(mode, (prior.mean + (prior.covariance_matrix @ slope[..., None])[..., 0]).detach(), 1e-3)
+    with pytest.warns(gloo.ConvergenceWarning, match=r"max_steps=100\)\.$"):
+        gloo.infer(model, likelihood, x, y, inference=gloo.Laplace(max_steps=1))
+
+
 @pytest.mark.parametrize("how", ["cavity", "exact"])
 def test_two_classes_are_the_logit_of_their_difference(how):
     x, y, logit, _ = problem("logit")
@@ -273,6 +288,7 @@ def misuses():
     yield "model gives 3", (model, builtin.SoftmaxLikelihood(2, 3), x, y), {}
     yield "column for each of the model's 3", (model, tasks, x, x), {}
     yield "several outputs", (Latents(x[:3]), noise, x, y), {}
+    yield "task_indices", (Latents(x[:3], True), noise, x, y), {"inference": None}
     yield "several outputs", (Multitask(x, y, tasks), noise), {}
 
 

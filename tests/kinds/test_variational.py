@@ -238,3 +238,29 @@ def test_other_strategies_are_refused_with_what_would_work(pattern, strategy):
         model = Custom(strategy)
     with pytest.raises(gloo.UnsupportedModelError, match=f"{pattern}.*would work"):
         gloo.loo(model, likelihood, x, y)
+
+
+def test_a_strategy_whose_prior_is_not_forwards_is_refused_under_any_inference():
+    x, y, likelihood, _ = problem("probit")
+    q = variational.CholeskyVariationalDistribution(8, batch_shape=torch.Size([2]))
+    additive = variational.AdditiveGridInterpolationVariationalStrategy
+    model = Custom(lambda gp: additive(gp, 8, [(-9, 9)], 2, q))
+    with pytest.raises(gloo.UnsupportedModelError, match=r"several of `forward`.*would work"):
+        gloo.loo(model, likelihood, x, y, inference="ep")
+
+
+@untrained
+def test_a_call_that_changes_x_is_followed_or_else_warned_of():
+    class Scaled(SVGP):
+        def __call__(self, x):
+            return super().__call__(self.scale * x)
+
+    x, y, likelihood, _ = problem("probit")
+    model = Scaled(x[:4])
+    model.scale = 1
+    gloo.loo(model, likelihood, x, y, inference="ep")
+    model.scale = 5
+    expected = gloo.loo(SVGP(x[:4]), likelihood, 5 * x, y)
+    close(gloo.loo(model, likelihood, x, y).pointwise, expected.pointwise)
+    with pytest.warns(gloo.ReliabilityWarning, match="__call__ changes x"):
+        gloo.loo(model, likelihood, x, y, inference="ep")
