@@ -24,6 +24,7 @@ _PLAIN_POSTERIORS = (
 )
 _NODES = 80
 _TINY = 1e-300
+_NO_MASS = 1e-7  # of a node
 
 
 def is_botorch(model: nn.Module) -> bool:
@@ -192,5 +193,7 @@ class Warp:
         z, weights = (mean.new_tensor(a) for a in np.polynomial.hermite_e.hermegauss(_NODES))
         values = torch.stack([self(mean + node * variance.sqrt()) for node in z])
         weights = leading(weights / weights.sum(), mean)
+        # The far tail may leave the transform's domain, as it does that of a power.
+        values = values.masked_fill(values.isnan() & (weights < _NO_MASS), 0)
         centre = (weights * values).sum(0)
         return Marginals(centre, (weights * (values - centre).square()).sum(0))

@@ -11,6 +11,7 @@ from ..estimators.partition import Partition
 from ..estimators.room import Room
 from ..results.combine import joined
 from ..results.result import LOOResult
+from .data import same_values
 from .groups import group_labels
 from .problem import Problem
 from .source import Latent
@@ -22,12 +23,13 @@ class Rows:
     def __init__(self, problems: Sequence[Problem]) -> None:
         self._problems, self._single = problems, len(problems) == 1
         self._sizes = [problem.prior.shape[-1] for problem in problems]
-        self._shared = self._single or all(
-            map(problems[0].units.same_rows, (p.units for p in problems))
+        first, *others = (problem.given_inputs for problem in problems)
+        self._shared = all(
+            len(first) == len(other) and all(map(same_values, first, other)) for other in others
         )
         if self._single:
             return
-        several = any(problem.prior.outputs > 1 or problem.units.stacked for problem in problems)
+        several = any(problem.prior.in_rows or problem.units.stacked for problem in problems)
         if several or len({problem.prior.shape[:-1] for problem in problems}) > 1:
             raise UnsupportedModelError(
                 "The models of a list must have one output each, and the same batch shape. Score "

@@ -54,7 +54,10 @@ def read_model(
     )
     data = _data(twin, likelihood, given, called)
     points = _inducing_points(twin, given.inducing_points, variational, called)
-    reading = Reading(points, variational, called, settings.sgpr_diagonal_correction.on())
+    raw = None
+    if botorch.is_botorch(twin) and given.x is not None:
+        raw = tuple(part.detach().clone() for part in as_inputs((given.x,)))
+    reading = Reading(points, variational, called, settings.sgpr_diagonal_correction.on(), raw)
     problem = problem_of(twin, likelihood, data, reading, progress=progress)
     if (
         not called

@@ -9,7 +9,7 @@ from gpytorch.kernels import InducingPointKernel
 from torch import Tensor, nn
 
 from ..errors import UnsupportedModelError
-from ..gaussian.base import Prior
+from ..gaussian.base import Marginals, Prior
 from ..gaussian.low_rank import LowRankPrior
 from ..inference.exact import Exact
 from ..inference.laplace import Laplace
@@ -37,6 +37,7 @@ class Reading(NamedTuple):
     variational: bool = False  # whether the model's own variational strategy is scored
     called: bool = False  # whether x reached the GP by calling the model
     diagonal_correction: bool = True  # GPyTorch's `sgpr_diagonal_correction`
+    given_inputs: Inputs | None = None  # x before a BoTorch model's transform, if it was given
 
 
 @dataclass(frozen=True)
@@ -53,12 +54,17 @@ class Problem:
     units: Units
     own_q: OwnQ | None = None
 
+    @property
+    def given_inputs(self) -> Inputs:
+        """x as the user knows it, before any input transform."""
+        return self.reading.given_inputs or botorch.original_inputs(self.model, self.data.inputs)
+
     def rule(self, wanted: SiteRule) -> SiteRule:
         """The rule to use when this one is asked for."""
         name = type(self.likelihood).__name__
         if self.density.sites is not None:
             return wanted if self.reading.variational else Exact()
-        if self.prior.outputs > 1 and not isinstance(wanted, Laplace):
+        if self.prior.in_rows and not isinstance(wanted, Laplace):
             raise UnsupportedModelError(
                 f"{name} is supported under Laplace's method alone. Pass inference='laplace', or "
                 "use a LaplaceStrategy."
@@ -111,6 +117,7 @@ def problem_of(
     if own_q is not None:  # what the inducing points leave is noise to the sites
         residual: Tensor = cast(LowRankPrior, prior).residual
         density = Blurred(density, residual)
+        own_q = own_q._replace(marginals=Marginals(*(p.expand(shape) for p in own_q.marginals)))
         prior = replace(cast(LowRankPrior, prior), residual=residual.new_zeros(shape[-1]))
 
     classes = isinstance(likelihood, likelihoods.DirichletClassificationLikelihood)

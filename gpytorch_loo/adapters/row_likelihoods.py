@@ -54,7 +54,8 @@ def separate_density(likelihood: likelihoods.Likelihood, data: TrainingData) -> 
 def dirichlet_data(likelihood: Any, y: Any, n: int) -> tuple[Tensor, dict[str, Tensor]] | None:
     """The likelihood's targets and noise, (classes, n), if `y` holds the labels themselves."""
     values = as_tensor(y, "y")
-    if values.dim() > 1 and values.shape[-2:] == (likelihood.num_classes, n):
+    # A batch of labels can have the targets' shape, but never their fractions.
+    if values.shape[-2:] == (likelihood.num_classes, n) and bool(values.double().frac().any()):
         return None
     labels = _labels(per_point(values, "y", n).double(), likelihood)
     is_label = torch.nn.functional.one_hot(labels, likelihood.num_classes).mT

@@ -13,7 +13,7 @@ from ..results.combine import as_rows
 from ..results.result import LOOResult
 from . import botorch
 from .botorch import Warp
-from .data import TrainingData, same_values
+from .data import TrainingData
 from .forward import Inputs
 from .source import Latent
 from .wrapped import received
@@ -37,11 +37,6 @@ class Units:
         if botorch.is_botorch(self.model):
             return botorch.gp_inputs(self.model, given)
         return received(self.model, given) if self.called else given
-
-    def same_rows(self, other: "Units") -> bool:
-        """Whether two models were given the same inputs, before any transform."""
-        own, others = (botorch.original_inputs(u.model, u.data.inputs) for u in (self, other))
-        return len(own) == len(others) and all(map(same_values, own, others))
 
     @cached_property
     def _warp(self) -> Warp | None:

@@ -21,7 +21,7 @@ def cavities(task: Task) -> LeftOut:
     latent, proper = _remove_sites(task)
     improper = ~proper
     tilted = task.found.tilted if task.partition.singletons else None
-    if task.prior.outputs == 1:  # the sites of rows are never negative
+    if not task.prior.in_rows:  # the sites of rows are never negative
         improper |= latent.variance > _TOO_WIDE * task.prior.variance + 1e-200
         if bool(improper.any()):
             sites = task.summary.sites
@@ -36,7 +36,7 @@ def cavities(task: Task) -> LeftOut:
 
 def _remove_sites(task: Task) -> tuple[Marginals, Tensor]:
     summary = task.summary
-    if task.partition.singletons and task.prior.outputs == 1:
+    if task.partition.singletons and not task.prior.in_rows:
         return summary.cavity(), summary.retained > 0
     latent, proper = task.found.posterior.marginals.blank(), task.mask(False)
     for members in task.chunks("Removing groups", task.mask(True), task.room.cavities):

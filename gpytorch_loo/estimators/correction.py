@@ -54,7 +54,7 @@ def judge(task: Task, cavity: LeftOut, latent: Marginals, slack: Marginals) -> C
     """Turn new moments, and how far they may still be off, into errors of the scores."""
     entries = torch.cat([part.reshape(-1, *task.prior.shape) for part in (*latent, *slack)])
     usable = entries.isfinite().all(0) & ~(cavity.doubts["cavity"] | cavity.doubts["convergence"])
-    if task.prior.outputs == 1:
+    if not task.prior.in_rows:
         usable &= latent.variance >= 0
     unmoved, latent = latent is cavity.latent, latent.where(usable, cavity.latent)
     scores = task.scores(latent)

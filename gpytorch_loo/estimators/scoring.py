@@ -14,7 +14,7 @@ def score(task: Task, estimate: LeftOut, **description: Any) -> LOOResult:
     """Integrate each likelihood against its point's distribution, and flag what is doubtful."""
     prior, density, summary = task.prior, task.density, task.summary
     tilted = estimate.tilted or density.tilted(estimate.latent)
-    pointwise, several = tilted.log_normalizer, prior.outputs > 1
+    pointwise, several = tilted.log_normalizer, prior.in_rows
     # How many times the prior variance is that of the point's site given all the others
     widest = prior.variance.flatten(0, 1).amax(0) if several else prior.variance
     cancellation = widest * task.per_row(summary.sites.precision * summary.retained)

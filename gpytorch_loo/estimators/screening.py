@@ -22,6 +22,7 @@ _FIRST_FOLDS, _FIRST_REFITS = 8, 4
 _EFFORT, _MIN_FOLDS = 2**24, 64  # folds times n, that the total alone can ask for
 _REFIT_EFFORT = 4  # in folds
 _SAFETY = 2.0
+_RIVALRY, _DECISIVE = 0.5, 0.02  # shares of the precision: that outliers could have; of one fold
 
 
 def screen(
@@ -35,11 +36,13 @@ def screen(
     wide = partition.sizes > task.room.widest
     bound = _bound(task, solver, cavity)
     estimate, current, seen = replace(cavity, error=bound.cavity_error), bound, task.mask(False)
-    folds, refits = _FIRST_FOLDS, _FIRST_REFITS
+    folds, refits, budget = _FIRST_FOLDS, _FIRST_REFITS, max(_EFFORT // n, _MIN_FOLDS)
+    # How loose a wide group's bound is varies so much that it is scaled only where it must be.
+    plenty = _REFIT_EFFORT * int(wide.sum()) <= budget
     while True:
         rest = current._replace(own_error=current.own_error.masked_fill(seen, 0))
         effort = (partition.total(seen) > 0) * torch.where(wide, _REFIT_EFFORT, 1)
-        spent = effort.sum(-1, keepdim=True) >= max(_EFFORT // n, _MIN_FOLDS)
+        spent = effort.sum(-1, keepdim=True) >= budget
         asked = rest.large | (rest.doubtful(task.total_tolerance / 2) & ~spent)
         groups = partition.total(asked & ~seen & ~cavity.doubts["convergence"]) > 0
         narrow = partition.worst(groups & ~wide, rest.own_error, folds)
@@ -56,7 +59,8 @@ def screen(
         exact = Correction(estimate.latent, errors, torch.zeros_like(errors))
         seen = seen | partition.spread(narrow | broad)
         current = exact.where(estimate.refitted, current)
-        scaled = bound.own_error * _share(current.cavity_error, bound.own_error, seen)
+        share = _shares(task, current.cavity_error, bound.own_error, seen, wide)
+        scaled = bound.own_error * share.masked_fill(partition.spread(wide) & plenty, 1)
         current = current.where(seen, Correction(cavity.latent, scaled, scaled))
         folds, refits = 2 * folds, 2 * refits
 
@@ -72,11 +76,14 @@ def screen(
     return estimate, current._replace(own_error=current.own_error.masked_fill(accepted, 0))
 
 
-def _share(errors: Tensor, bound: Tensor, seen: Tensor) -> Tensor:
-    """How much of the bound to expect, from the points that have been examined."""
+def _shares(task: Task, errors: Tensor, bound: Tensor, seen: Tensor, wide: Tensor) -> Tensor:
+    """How much of its bound to expect at a point: by all narrow groups, or the worst wide one."""
     known = seen & errors.isfinite() & bound.isfinite()
-    found, allowed = (part.where(known, 0).sum(-1, keepdim=True) for part in (errors, bound))
-    return (_SAFETY * found / allowed).clamp_min(1e-6).where(allowed > 0, 1)
+    found, allowed = (task.partition.total(part.where(known, 0)) for part in (errors, bound))
+    pooled = (found * ~wide).sum(-1, keepdim=True) / (allowed * ~wide).sum(-1, keepdim=True)
+    worst = (found / allowed).where(wide & (allowed > 0), -1).amax(-1, keepdim=True)
+    share = _SAFETY * worst.where(wide, pooled)
+    return task.partition.spread(share.clamp_min(1e-6).where(share >= 0, 1))
 
 
 def _bound(task: Task, solver: FoldSolver, cavity: LeftOut) -> Correction:
@@ -99,4 +106,14 @@ def _bound(task: Task, solver: FoldSolver, cavity: LeftOut) -> Correction:
         (0.5 * exposure * growth * (move + share) / reach).nan_to_num(0),
         exposure * growth * (move.sqrt() + share),
     )
+    if not task.density.log_concave:
+        tipping = (share > _DECISIVE) & _contested(task, posterior)
+        slack = slack.blank().where(tipping, slack)
     return judge(task, cavity, cavity.latent, slack)
+
+
+def _contested(task: Task, posterior: LowRankPosterior) -> Tensor:
+    """Where the outliers nearby could hold a mode of their own, which no local bound can see."""
+    outliers = task.summary.sites.precision < 0
+    potential = 1 / (task.density.landmark.width.square() + posterior.prior.residual)
+    return posterior.coupling(potential.where(outliers, 0)) > _RIVALRY * posterior.shared

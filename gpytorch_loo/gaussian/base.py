@@ -181,6 +181,7 @@ class Prior(ABC):
     """A Gaussian over the n latent values. `mean` has the full batch shape."""
 
     mean: Tensor
+    in_rows: ClassVar[bool] = False  # whether the tensors have leading axes for a row's outputs
     _event_axes: ClassVar[dict[str, int]]  # how many axes of each tensor follow the batch's
 
     @property

@@ -7,7 +7,7 @@ does the work. Outside this module the outputs lead: vectors are (c, ..., n) and
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import cast
+from typing import ClassVar, cast
 
 import torch
 from torch import Tensor
@@ -41,6 +41,7 @@ class BlockPrior(Prior):
 
     mean: Tensor
     covariance: Tensor
+    in_rows: ClassVar[bool] = True
 
     @property
     def outputs(self) -> int:

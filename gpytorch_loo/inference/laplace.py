@@ -37,7 +37,7 @@ class Laplace(IterativeRule):
     _alternative: ClassVar[str] = "EP"
 
     def _solve(self, prior: Prior, density: Density, start: Sites | None = None) -> Approximation:
-        if prior.outputs > 1:
+        if prior.in_rows:
             return row_laplace(prior, density, start, self.tolerance, self.max_steps)
         if not density.smooth:
             raise UnsupportedModelError(

@@ -34,7 +34,7 @@ def training_output(
         return guarded(posterior.joint())
 
     mean, variance = map(guarded, problem.density.reported(posterior.marginals))
-    return Latent(mean, variance, covariance, outputs * (outputs > 1)).distribution(dtype)
+    return Latent(mean, variance, covariance, outputs * problem.prior.in_rows).distribution(dtype)
 
 
 class _NoGradient(torch.autograd.Function):

@@ -129,6 +129,17 @@ def test_a_list_adds_up_its_outputs_whatever_their_transforms():
     model = models.ModelListGP(first, second)
     for result in (gloo.loo(model), gloo.loo(model, x=x, y=y)):
         close(result.pointwise, gloo.loo(first).pointwise + gloo.loo(second).pointwise)
+    order = torch.randperm(12)
+    posterior = pickle.loads(pickle.dumps(gloo.infer(model, x=x[order], y=y[order])))
+    close(posterior.loo().pointwise, result.pointwise[order])
+
+
+def test_a_power_transform_has_moments_while_its_domain_holds_the_mass():
+    x, y = data()
+    chain = outcome.ChainedOutcomeTransform(a=outcome.Power(2.0), b=outcome.Standardize(1))
+    result = gloo.loo(models.SingleTaskGP(x, y + 100, outcome_transform=chain))
+    squares = gloo.loo(models.SingleTaskGP(x, (y + 100) ** 2))
+    close(result.mean**2 + result.variance, squares.mean, rtol=1e-6)
 
 
 def test_a_variational_model_is_what_training_q_again_predicts():

@@ -10,9 +10,10 @@ from linear_operator import to_linear_operator
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import gpytorch_loo as gloo
+from gpytorch_loo.estimators import screening
 
 from ..models import METHODS, Exact, Prior, close, rbf, trainable
-from ..problems import problem
+from ..problems import problem, student
 from ..refits import plain
 from .brute import SVGP, exact_folds, refitted, scores
 
@@ -140,7 +141,9 @@ def test_many_points_are_streamed_with_a_bar(kind, capsys):
 @untrained
 @pytest.mark.parametrize("groups", [None, 400, 30])
 @pytest.mark.parametrize("kind", ["variational", "laplace", "ep"])
-def test_screening_stays_within_the_aims_of_auto(kind, groups):
+def test_screening_stays_within_the_aims_of_auto(kind, groups, monkeypatch):
+    if groups == 30:  # wide groups, and too many for all to be refitted
+        monkeypatch.setattr(screening, "_EFFORT", 1)
     x, y, likelihood, _ = problem("probit", 1100)
     options = {} if kind == "variational" else {"inference": kind, "inducing_points": x[:16]}
     posterior = gloo.infer(SVGP(x[:16], rbf(1.0, 9.0)), likelihood, x, y, **options)
@@ -149,6 +152,33 @@ def test_screening_stays_within_the_aims_of_auto(kind, groups):
     close(auto.pointwise, exact.pointwise, 0.05)
     close(auto.elpd, exact.elpd, 0.3)
     assert not auto.refitted.all()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_screening_finds_a_fold_that_tips_into_another_mode(method):
+    x = 2 * torch.randn(1100, 1).double()
+    y = x[:, 0].sin() + 0.1 * torch.randn(1100)
+    x[:11], y[:6], y[6:11] = 20, 1.1, -1
+    points = torch.cat([torch.linspace(-6, 6, 14).double()[:, None], x[:1]])
+    arguments = Prior(rbf(1.0, 4.0)), student(0.01, 4.0)
+    options = {"inference": method, "inducing_points": points}
+    result = gloo.loo(*arguments, x, y, **options)
+    fold = gloo.infer(*arguments, x[1:], y[1:], **options).predict(x[:1])
+    assert fold.mean < 0
+    close(result.latent_mean[:6], fold.mean.detach().expand(6), 1e-3)
+
+
+@untrained
+@pytest.mark.parametrize("method", [*METHODS, None])
+def test_auto_keeps_its_aims_for_wide_spatial_folds(method):
+    x = torch.randn(600, 2).double()
+    y, groups = 2 * x[:, 0].sin() + x[:, 1] > 0, x[:, 0].argsort().argsort() // 60
+    options = {"inference": method, "inducing_points": x[:10]} if method else {}
+    probit = gpytorch.likelihoods.BernoulliLikelihood()
+    posterior = gloo.infer(SVGP(x[:10], rbf(1.5, 100.0)), probit, x, y, **options)
+    auto, exact = (posterior.loo(method=how, groups=groups) for how in ("auto", "exact"))
+    close(auto.pointwise, exact.pointwise, 0.05)
+    close(auto.elpd, exact.elpd, 0.3)
 
 
 def test_wide_groups_beyond_the_cap_are_flagged():

@@ -133,6 +133,35 @@ def test_dirichlet_classification_is_scored_by_class_probability(learned):
     assert gloo.infer(model).predict(x[:2]).mean.shape == (2, 3)
 
 
+def test_a_batch_of_dirichlet_labels_is_not_taken_for_its_targets():
+    x, y = labelled()
+    y[:3] = torch.arange(3)
+    likelihood = builtin.DirichletClassificationLikelihood(y)
+    model = Exact(x, likelihood.transformed_targets, likelihood, three_kernels())
+    together = gloo.loo(model, x=x, y=torch.stack([y.roll(k) for k in range(3)]))
+    close(together.pointwise[2], gloo.loo(model, x=x, y=y.roll(2)).pointwise)
+
+
+def test_a_single_task_is_plain_regression():
+    x, y, noise, _ = problem("gaussian")
+    tasks = builtin.MultitaskGaussianLikelihood(1, has_task_noise=False).double()
+    tasks.noise = noise.noise.detach()
+    model = Prior(rbf(batch_shape=torch.Size([1])))
+    result = gloo.loo(model, tasks, x, y[:, None], inference="laplace")
+    close(result.pointwise, gloo.loo(Exact(x, y, noise)).pointwise, 1e-6)
+    assert result.mean.shape == (12, 1)
+
+
+def test_softmax_of_one_latent_value_is_a_logit():
+    x, y, logit, _ = problem("logit")
+    softmax = builtin.SoftmaxLikelihood(1, 2)
+    softmax.mixing_weights.data = torch.tensor([[0.0], [1]])
+    model, _ = trainable("laplace", x, y, softmax, rbf(batch_shape=torch.Size([1])))
+    expected = gloo.loo(Prior(), logit, x, y, inference="laplace", method="exact")
+    close(gloo.loo(model, method="exact").pointwise, expected.pointwise, 3e-4)
+    assert model(x).mean.shape == (12, 1)
+
+
 def softmax_laplace(mean, covariance, y, mixing):
     """The joint posterior and evidence, by Newton's method with autograd. Later rows have no y."""
     root = torch.linalg.cholesky(covariance + 1e-10 * torch.eye(len(covariance)))

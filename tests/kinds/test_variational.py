@@ -173,6 +173,16 @@ def test_a_batch_equals_separate_runs(size):
         close(together.elbo_gap[k], alone.elbo_gap, 1e-6)
 
 
+@untrained
+@pytest.mark.parametrize("kind", ["probit", "student_t"])
+def test_one_model_takes_a_batch_of_targets(kind):
+    x, y, likelihood, _ = problem(kind)
+    model, targets = SVGP(x[:4]), torch.stack([y.roll(k) for k in range(3)])
+    together, alone = (gloo.loo(model, likelihood, x, given) for given in (targets, targets[2]))
+    close(together.pointwise[2], alone.pointwise, 1e-4)
+    close(together.elbo_gap[2], alone.elbo_gap, 1e-6)
+
+
 def test_a_float32_model_keeps_its_jitter_and_is_left_as_it_was():
     x, y, likelihood, _ = problem("gaussian", 40)
     model, x, y = SVGP(x[:20], rbf(2.0)).float(), x.float(), y.float()
