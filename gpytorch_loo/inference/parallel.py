@@ -15,11 +15,11 @@ def parallel_ep(sweep: Sweeps, current: Iterate, tolerance: float | Tensor) -> I
     """Iterate from proper sites until they converge or stall, and return the best ones."""
     concave = sweep.density.log_concave
     best = current
-    rate = torch.ones_like(current.residual)
-    record, stale = current.residual, torch.zeros_like(rate)
+    least, norm = current.sizes()
+    record, stale, rate = least, torch.zeros_like(least), torch.ones_like(least)
     history: list[Tensor] = []  # changes of (sites, update) from one iterate to the next
     while not sweep.exhausted:
-        active = (best.residual > tolerance) & (stale < _PATIENCE)
+        active = (least > tolerance) & (stale < _PATIENCE)
         if not bool(active.any()):
             break
         plain = current.sites + rate * current.update
@@ -29,21 +29,21 @@ def parallel_ep(sweep: Sweeps, current: Iterate, tolerance: float | Tensor) -> I
         sites = sites.where((sites[0] >= floor) | ((floor <= 0) & (not concave)), plain)
         trial = sweep(sites.where(active, best.sites))
 
+        residual, new_norm = trial.sizes()
         accepted = trial.proper & active
-        setback = ~trial.proper | (_norm(trial) > _SETBACK * _norm(current))
+        setback = ~trial.proper | (new_norm > _SETBACK * norm)
         change = torch.stack([trial.sites - current.sites, trial.update - current.update])
-        history = [past.where(~setback, 0) for past in history[1 - _MEMORY :]]
-        history.append(change.where(accepted, 0))
+        history = history[1 - _MEMORY :]
+        if history and bool((setback & active).any()):
+            history = [past.where(~setback, 0) for past in history]
+        history.append(change.masked_fill_(~accepted, 0))
         rate = torch.where(setback, 0.5 * rate, (1.2 * rate).clamp_max(1))
-        current = trial.where(accepted, current)
-        best = current.where(current.residual < best.residual, best)
-        progress = best.residual < 0.7 * record
-        record, stale = best.residual.where(progress, record), (stale + 1) * ~progress
+        better = accepted & (residual < least)
+        current, norm = trial.where(accepted, current), new_norm.where(accepted, norm)
+        best, least = current.where(better, best), residual.where(better, least)
+        progress = least < 0.7 * record
+        record, stale = least.where(progress, record), (stale + 1) * ~progress
     return best
-
-
-def _norm(iterate: Iterate) -> Tensor:
-    return iterate.standardise(iterate.update).square().sum(0).sum(-1, keepdim=True).sqrt()
 
 
 def _anderson(current: Iterate, history: list[Tensor], rate: Tensor) -> Tensor:

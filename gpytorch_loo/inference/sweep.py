@@ -31,8 +31,13 @@ class Iterate(NamedTuple):
     @property
     def residual(self) -> Tensor:
         """The largest entry of the standardised update."""
-        largest = self.standardise(self.update).abs().amax(0).amax(-1, keepdim=True)
-        return largest.masked_fill(~self.proper, torch.inf)
+        return self.sizes()[0]
+
+    def sizes(self) -> tuple[Tensor, Tensor]:
+        """The residual, and the norm of the standardised update."""
+        update = self.standardise(self.update).abs_()
+        largest = update.amax(0).amax(-1, keepdim=True).masked_fill(~self.proper, torch.inf)
+        return largest, update.square_().sum(0).sum(-1, keepdim=True).sqrt()
 
     def where(self, keep: Tensor, other: "Iterate") -> "Iterate":
         """This iterate for the members of the batch where `keep` holds, and `other` elsewhere."""
