@@ -7,7 +7,7 @@ import gpytorch
 import torch
 from gpytorch import variational
 
-from ..models import Forward
+from ..models import Forward, close
 
 DISTRIBUTIONS = {
     "cholesky": variational.CholeskyVariationalDistribution,
@@ -85,3 +85,15 @@ def refitted(model, inputs, y, axis=-1):
 
 def scores(predictions, y, axis=-1):
     return torch.stack([p.log_prob(y.narrow(axis, i, 1)) for i, p in enumerate(predictions)], -1)
+
+
+def check_gradients(mll, x, y):
+    """Against central differences, along a random direction in each parameter."""
+    model = mll.model
+    gradients = torch.autograd.grad(mll(model(x), y), list(model.parameters()))
+    for parameter, gradient in zip(model.parameters(), gradients, strict=True):
+        direction, values = torch.randn_like(parameter), []
+        for step in (1e-5, -2e-5, 1e-5):
+            parameter.data += step * direction
+            values.append(mll(model(x), y).detach())
+        close((gradient * direction).sum(), (values[0] - values[1]) / 2e-5, 1e-6)

@@ -15,7 +15,7 @@ from gpytorch_loo.estimators import screening
 from ..models import METHODS, Exact, Prior, close, rbf, trainable
 from ..problems import problem, student
 from ..refits import plain
-from .brute import SVGP, exact_folds, refitted, scores
+from .brute import SVGP, check_gradients, exact_folds, refitted, scores
 
 untrained = pytest.mark.filterwarnings("ignore:The model's own q")
 
@@ -58,15 +58,8 @@ def test_gradients_reach_the_locations(kind, method):
     settings = {"laplace": gloo.Laplace, "ep": gloo.EP}[method](tolerance=1e-10)
     options = {"inducing_points": x[:4] + 0.1, "settings": settings}
     model, mll = trainable(method, x, y, likelihood, None, gpytorch.means.ConstantMean(), **options)
-    parameters = dict(model.named_parameters())
-    assert "variational_strategy.inducing_points" in parameters
-    gradients = torch.autograd.grad(mll(model(x), y), list(parameters.values()))
-    for parameter, gradient in zip(parameters.values(), gradients, strict=True):
-        direction, values = torch.randn_like(parameter), []
-        for step in (1e-5, -2e-5, 1e-5):
-            parameter.data += step * direction
-            values.append(mll(model(x), y).detach())
-        close((gradient * direction).sum(), (values[0] - values[1]) / 2e-5, 1e-6)
+    assert "variational_strategy.inducing_points" in dict(model.named_parameters())
+    check_gradients(mll, x, y)
 
 
 @pytest.mark.parametrize("method", METHODS)

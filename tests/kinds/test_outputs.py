@@ -16,7 +16,7 @@ import gpytorch_loo as gloo
 from ..models import Exact, Forward, Prior, close, rbf, trainable
 from ..problems import problem
 from ..refits import counting_plain_refits, moments, plain
-from .brute import exact_folds, natural_steps, refitted, scores
+from .brute import check_gradients, exact_folds, natural_steps, refitted, scores
 
 THREE = torch.Size([3])
 
@@ -272,13 +272,7 @@ def test_a_softmax_strategy_has_exact_gradients_and_predicts():
     likelihood = builtin.SoftmaxLikelihood(3, 3).double()
     parts = three_kernels(), means.ConstantMean(batch_shape=THREE)
     model, mll = trainable("laplace", x, y, likelihood, *parts, settings=gloo.Laplace(1e-11))
-    gradients = torch.autograd.grad(mll(model(x), y), list(model.parameters()))
-    for parameter, gradient in zip(model.parameters(), gradients, strict=True):
-        direction, values = torch.randn_like(parameter), []
-        for step in (1e-5, -2e-5, 1e-5):
-            parameter.data += step * direction
-            values.append(mll(model(x), y).detach())
-        close((gradient * direction).sum(), (values[0] - values[1]) / 2e-5, 1e-6)
+    check_gradients(mll, x, y)
     with torch.no_grad():
         inputs = torch.cat([x, x[:2] + 0.5])
         prior = MultitaskMultivariateNormal.from_batch_mvn(model.forward(inputs))
