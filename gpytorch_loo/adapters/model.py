@@ -17,7 +17,14 @@ from .forward import Inputs, split_inputs
 from .likelihood import missing_policy, require_likelihood
 from .problem import Problem, Reading, problem_of
 from .row_likelihoods import dirichlet_data
-from .support import is_variational, own_rule, require_own_q, require_supported, strategy_of
+from .support import (
+    is_variational,
+    own_rule,
+    require_outputs,
+    require_own_q,
+    require_supported,
+    strategy_of,
+)
 from .variational import keep_jitter
 from .wrapped import call_bypasses_forward, gp_of, has_own_call, received
 
@@ -33,6 +40,7 @@ def read_model(
         likelihood = next((h.likelihood for h in holders if hasattr(h, "likelihood")), None)
     if likelihood is not None:
         require_likelihood(likelihood)
+        require_outputs(model, likelihood)
     own_inputs, own_y = _own_data(model)
     y = own_y if given.x is None and given.y is None else given.y
     wanted = wanted or own_rule(model, likelihood)

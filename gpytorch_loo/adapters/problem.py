@@ -20,7 +20,7 @@ from . import botorch
 from .copies import device_of
 from .data import TrainingData
 from .dense import DenseSource, RowSource
-from .forward import SEVERAL_FOR_ONE, Inputs, broadcast
+from .forward import Inputs, broadcast
 from .inducing import InducingSource, kernel_source
 from .likelihood import density_of
 from .row_likelihoods import latents_of, row_density, separate_density
@@ -137,8 +137,6 @@ def _aligned(mean: Tensor, data: TrainingData, in_rows: bool, is_softmax: bool) 
 
 def _source(gp: nn.Module, inputs: Inputs, reading: Reading, latents: int) -> Source:
     if reading.variational:
-        if not latents and hasattr(gp.variational_strategy, "base_variational_strategy"):
-            raise UnsupportedModelError(SEVERAL_FOR_ONE)
         return VariationalSource.of(gp, inputs)
     sparse = any(isinstance(part, InducingPointKernel) for part in gp.modules())
     if sparse and (reading.inducing_points is not None or gp.training):
@@ -146,8 +144,6 @@ def _source(gp: nn.Module, inputs: Inputs, reading: Reading, latents: int) -> So
             "An InducingPointKernel works in an ExactGP, and is a low-rank prior already. Use its "
             "base kernel with inducing_points=, or the kernel without them."
         )
-    if not latents and hasattr(getattr(gp, "variational_strategy", None), "num_tasks"):
-        raise UnsupportedModelError(SEVERAL_FOR_ONE)
     if latents and reading.inducing_points is not None:
         raise UnsupportedModelError(
             "A likelihood of several outputs or classes needs a dense prior. Remove "

@@ -81,6 +81,13 @@ def _changes_prior(strategy: nn.Module) -> bool:
     )
 
 
+def require_outputs(model: nn.Module, likelihood: nn.Module) -> None:
+    """Refuse a multitask strategy under a likelihood of one latent value."""
+    strategy = getattr(gp_of(model), "variational_strategy", None)
+    if hasattr(strategy, "num_tasks") and not isinstance(likelihood, ROWS):
+        raise UnsupportedModelError(SEVERAL_FOR_ONE)
+
+
 def own_rule(model: nn.Module, likelihood: nn.Module) -> SiteRule:
     """The inference that the model itself predicts with."""
     if (strategy := strategy_of(model)) is not None:
@@ -101,10 +108,6 @@ def own_rule(model: nn.Module, likelihood: nn.Module) -> SiteRule:
 
 def require_own_q(gp: nn.Module, likelihood: Any) -> None:
     """Refuse a variational model whose ELBO does not split into one for each latent function."""
-    if hasattr(getattr(gp, "variational_strategy", None), "num_tasks") and not isinstance(
-        likelihood, (*ROWS, type(None))
-    ):
-        raise UnsupportedModelError(SEVERAL_FOR_ONE)
     require_plain(gp)
     multitask = isinstance(likelihood, likelihoods._MultitaskGaussianLikelihoodBase)
     if isinstance(likelihood, likelihoods.SoftmaxLikelihood) or (
