@@ -87,7 +87,7 @@ def test_stored_objects_open_whole(number):
     for posterior, result, pointwise in stored.get("kinds", {}).values():
         close(posterior.loo().pointwise, pointwise, 1e-3)
         close([result.elpd, result.se], [sum(pointwise), posterior.loo().se], 1e-3)
-        assert str(result).splitlines()[:2] == str(posterior.loo()).splitlines()[:2]
+        assert str(posterior.loo()) == str(result)
     for kind, likelihood in stored["likelihoods"].items():
         BUILDERS[kind]().load_state_dict(likelihood.state_dict())
 

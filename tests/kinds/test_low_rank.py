@@ -135,8 +135,6 @@ def test_many_points_are_streamed_with_a_bar(kind, capsys):
 @pytest.mark.parametrize("groups", [None, 400, 30])
 @pytest.mark.parametrize("kind", ["variational", "laplace", "ep"])
 def test_screening_stays_within_the_aims_of_auto(kind, groups, monkeypatch):
-    if groups == 30:  # wide groups, and too many for all to be refitted
-        monkeypatch.setattr(screening, "_EFFORT", 1)
     x, y, likelihood, _ = problem("probit", 1100)
     options = {} if kind == "variational" else {"inference": kind, "inducing_points": x[:16]}
     posterior = gloo.infer(SVGP(x[:16], rbf(1.0, 9.0)), likelihood, x, y, **options)
@@ -144,6 +142,11 @@ def test_screening_stays_within_the_aims_of_auto(kind, groups, monkeypatch):
     auto, exact = (posterior.loo(method=how, groups=groups) for how in ("auto", "exact"))
     close(auto.pointwise, exact.pointwise, 0.05)
     close(auto.elpd, exact.elpd, 0.3)
+    if groups is not None and groups.max() < 30:  # wide ones are spared only if they are too many
+        monkeypatch.setattr(screening, "_EFFORT", 1)
+        auto = posterior.loo(groups=groups)
+        close(auto.pointwise, exact.pointwise, 0.05)
+        close(auto.elpd, exact.elpd, 0.3)
     assert not auto.refitted.all()
 
 
