@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test test-slow lint benchmark notebooks check-install check-arviz
+.PHONY: demo test test-slow lint benchmark paper notebooks check-install check-arviz
 
 demo: $(VENV)/.dev
 	$(BIN)/python examples/breast_cancer.py
@@ -30,6 +30,9 @@ benchmark: $(VENV)/.benchmark
 	$(BIN)/python -m benchmarks.mcmc
 	$(BIN)/python -m benchmarks.marginals
 	$(BIN)/python -m benchmarks.training
+
+paper: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.paper $(ARGS)
 
 notebooks: $(VENV)/.dev
 	$(BIN)/python -m tests.test_notebooks

@@ -1,0 +1,1 @@
+"""The results of Vehtari et al. (2016), computed again through the public interface."""
