@@ -1,16 +1,20 @@
 """The quick form of `make paper`, on Ripley."""
 
+import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from benchmarks.paper import cells
 from benchmarks.paper.__main__ import main
 from benchmarks.paper.cells import Model
 from benchmarks.paper.figures import curve
 from benchmarks.paper.store import Store
-from benchmarks.paper.tables import TABLES, bias, difference
+from benchmarks.paper.tables import TABLES, bias, difference, subset
 
+from . import datasets
 from .models import METHODS
 
 
@@ -74,3 +78,30 @@ def test_the_deviation_is_centred_on_the_mean_error():
     estimate, truth = {"pointwise": [1, 2, 6], "flagged": 1}, {"pointwise": [0, 0, 0]}
     assert difference(estimate, truth) == pytest.approx((9, math.sqrt(14)))
     assert bias(estimate, truth) == "9.00 (3.74) †"
+
+
+def test_a_subsets_bias_and_error_match_those_over_all_subsets():
+    estimate, biases, squares = {"pointwise": [3.0, -10.0, 25.0, 7.0, 1.0]}, [], []
+    for rows in itertools.combinations(range(5), 3):
+        truth = {"rows": list(rows), "pointwise": [0.0] * 3}
+        biases.append(difference(estimate, truth)[0])
+        squares.append(float(subset(estimate, truth).split()[1]) ** 2)
+    assert np.mean(biases) == pytest.approx(26)
+    assert np.mean(squares) == pytest.approx(np.var(biases), rel=0.01)  # printed to three digits
+
+
+@pytest.mark.slow
+def test_folds_with_ccd_agree_with_the_librarys_exact_loo(tmp_path, monkeypatch):
+    case = datasets.load("ripley")
+    small = replace(case, x=case.x[::21], y=case.y[::21])
+    monkeypatch.setattr(datasets, "load", lambda name: small)
+    monkeypatch.setattr(cells, "DRAWS", 80)
+    monkeypatch.setattr(cells, "WARMUP", 5)
+    text = run(tmp_path, "--data", "ripley", "--tables", "laplace-ccd", "--budget", "0")
+    assert text.count("[2 folds]") == 4
+    assert "not computed" not in text
+    model = Model("ripley", "laplace", Store(tmp_path / "cells"), budget=0)
+    folds = model.read("exact-ccd-gaussian")
+    exact = small.integrate("laplace").loo(method="exact").pointwise
+    assert folds["pointwise"] == pytest.approx(exact[folds["rows"]].tolist(), abs=1e-3)
+    assert model.compute("exact-ccd-cm2")["rows"] == folds["rows"]

@@ -24,6 +24,7 @@ def parser() -> argparse.ArgumentParser:
     own.add_argument("--figures", nargs="+", choices=list(FIGURES), default=[])
     own.add_argument("--device", default="cpu")
     own.add_argument("--n-jobs", type=int, default=1)
+    own.add_argument("--budget", type=float, default=600.0, help="seconds of folds with CCD a cell")
     own.add_argument("--output", type=Path, default=Path("build/paper"))
     own.add_argument("--saved-only", action="store_true", help="compute nothing")
     return own
@@ -41,7 +42,9 @@ def available(name: str) -> bool:
 def main(arguments: Sequence[str] | None = None) -> None:
     options = parser().parse_args(arguments)
     store = Store(options.output / "cells")
-    model = functools.partial(Model, store=store, device=options.device, n_jobs=options.n_jobs)
+    model = functools.partial(
+        Model, store=store, device=options.device, n_jobs=options.n_jobs, budget=options.budget
+    )
     if not options.tables and not options.figures:
         options.tables, options.figures = TABLES, FIGURES
     tables = [TABLES[name] for name in options.tables]

@@ -18,24 +18,42 @@ def number(value: float) -> str:
 
 
 def difference(estimate: Cell, truth: Cell) -> tuple[float, float]:
-    """The paper's bias and deviation. Its printed deviation centres on the bias, not bias / n."""
-    errors = np.subtract(estimate["pointwise"], truth["pointwise"])
-    return float(errors.sum()), float(np.linalg.norm(errors - errors.mean()))
+    """The paper's bias and deviation, scaled up to all points if the truth has only some `rows`.
+
+    The paper's printed deviation centres on the bias, where bias / n is meant.
+    """
+    scores = np.array(estimate["pointwise"])
+    errors, n = scores[truth.get("rows", slice(None))] - truth["pointwise"], len(scores)
+    return float(n * errors.mean()), float(errors.std(ddof=1) * np.sqrt(n - 1))
 
 
-def marked(text: str, cell: Cell) -> str:
-    return f"{text} †" if cell["flagged"] else text
+def subset(estimate: Cell, truth: Cell) -> str:
+    """The standard error that a bias has from folds drawn without replacement, if it has any."""
+    n, m = len(estimate["pointwise"]), len(truth["pointwise"])
+    error = difference(estimate, truth)[1] * np.sqrt(n * (n - m) / (m * (n - 1)))
+    return f" ± {number(error)} [{m} folds]" if m < n else ""
+
+
+def marked(text: str, *cells: Cell) -> str:
+    return f"{text} †" if any(cell["flagged"] for cell in cells) else text
 
 
 def bias(estimate: Cell, truth: Cell) -> str:
     if not np.isfinite(estimate["pointwise"]).all():
         return "diverges"
-    return marked("{} ({})".format(*map(number, difference(estimate, truth))), estimate)
+    centre, spread = map(number, difference(estimate, truth))
+    return marked(f"{centre}{subset(estimate, truth)} ({spread})", estimate, truth)
 
 
 def total(estimate: Cell, judge: Cell | None = None) -> str:
     spread = f" ({number(difference(estimate, judge)[1])})" if judge else ""
     return marked(f"{sum(estimate['pointwise']):,.1f}{spread}", estimate)
+
+
+def total_from_folds(estimate: Cell, truth: Cell) -> str:
+    """An estimate less its bias, which varies far less between subsets than the scores do."""
+    value = sum(estimate["pointwise"]) - difference(estimate, truth)[0]
+    return marked(f"{value:,.1f}{subset(estimate, truth)}", truth)
 
 
 def duration(cell: Cell) -> str:
@@ -109,6 +127,25 @@ def exact_rows(inference: str) -> list[Row]:
     ]
 
 
+def hierarchical(inference: str) -> Table:
+    short, truth = SHORT[inference], "exact-ccd-gaussian"
+    estimates = {"MAP": "cavity", "CCD": "ccd", "CCD+IS": "ccd-is", "MCMC+PSIS": "psis"}
+    rows = [
+        *(Row(label, inference, (name, truth), bias) for label, name in estimates.items()),
+        Row("Least relative ESS", inference, ("ccd-is",), lambda c: f"{c['relative_ess']:.1%}"),
+        Row("Largest Pareto k", inference, ("psis",), lambda c: number(c["pareto_k"])),
+    ]
+    return Table(f"Bias (deviation) of {short}-LOO against exact LOO with {short}+CCD", rows)
+
+
+def integrated_rows(inference: str) -> list[Row]:
+    kinds = {SHORT[inference]: "gaussian", corrected_name(inference): CORRECTION[inference]}
+    return [
+        Row(f"{label}+CCD", inference, ("ccd-is", f"exact-ccd-{kind}"), total_from_folds)
+        for label, kind in kinds.items()
+    ]
+
+
 def times(title: str, name: str) -> list[Row]:
     return [
         Row(title.format(short), inference, (name.format(CORRECTION[inference]),), duration)
@@ -134,5 +171,11 @@ TABLES = {
     "exact": Table(
         "Exact LOO (deviation from MCMC) at fixed hyperparameters",
         [*exact_rows("laplace"), *exact_rows("ep")],
+    ),
+    "laplace-ccd": hierarchical("laplace"),
+    "ep-ccd": hierarchical("ep"),
+    "exact-ccd": Table(
+        "Exact LOO with integrated hyperparameters",
+        [*integrated_rows("laplace"), *integrated_rows("ep")],
     ),
 }
