@@ -1,18 +1,20 @@
 """The quick form of `make paper`, on Ripley."""
 
-import itertools
 import math
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
+import gpytorch_loo as gloo
 from benchmarks.paper import cells
 from benchmarks.paper.__main__ import main
-from benchmarks.paper.cells import Model
 from benchmarks.paper.figures import curve
+from benchmarks.paper.models import Model
 from benchmarks.paper.store import Store
-from benchmarks.paper.tables import TABLES, bias, difference, subset
+from benchmarks.paper.subsets import Subsets, total_of
+from benchmarks.paper.tables import TABLES, bias, difference
 
 from . import datasets
 from .models import METHODS
@@ -32,15 +34,15 @@ def folder(tmp_path_factory):
 
 @pytest.mark.parametrize(("method", "gpstuff"), [("laplace", -68.76), ("ep", -67.99)])
 def test_a_fit_from_scratch_gives_gpstuffs_loo(folder, method, gpstuff):
-    cavity = Model("ripley", method, Store(folder / "cells")).read("cavity")
+    cavity = Model("ripley", method, Store(folder / "cells")).saved("cavity")
     assert sum(cavity["pointwise"]) == pytest.approx(gpstuff, abs=0.05)
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_the_saved_mode_gives_the_evidence_that_was_found(folder, method):
     model = Model("ripley", method, Store(folder / "cells"))
-    evidence = float(model._fitted()().log_evidence)
-    assert evidence == pytest.approx(model.read("mode")["log_evidence"], abs=1e-4)
+    evidence = float(model.fitted()().log_evidence)
+    assert evidence == pytest.approx(model.saved("mode")["log_evidence"], abs=1e-4)
 
 
 def test_waic_fails_as_flexibility_grows_and_the_cavity_does_not(folder):
@@ -80,28 +82,59 @@ def test_the_deviation_is_centred_on_the_mean_error():
     assert bias(estimate, truth) == "9.00 (3.74) †"
 
 
-def test_a_subsets_bias_and_error_match_those_over_all_subsets():
-    estimate, biases, squares = {"pointwise": [3.0, -10.0, 25.0, 7.0, 1.0]}, [], []
-    for rows in itertools.combinations(range(5), 3):
-        truth = {"rows": list(rows), "pointwise": [0.0] * 3}
-        biases.append(difference(estimate, truth)[0])
-        squares.append(float(subset(estimate, truth).split()[1]) ** 2)
-    assert np.mean(biases) == pytest.approx(26)
-    assert np.mean(squares) == pytest.approx(np.var(biases), rel=0.01)  # printed to three digits
+def test_a_subsets_total_and_its_error_are_unbiased():
+    rng = np.random.default_rng(0)
+    influence = rng.lognormal(size=30)
+    values, totals = influence * rng.normal(1, 1, size=30), []
+    for seed in range(4000):
+        subsets = Subsets(influence, seed)
+        totals.append(total_of(values[subsets.order[:10]], subsets.chances(10)))
+    estimates, errors = np.transpose(totals)
+    assert abs(estimates.mean() - values.sum()) < 4 * estimates.std() / math.sqrt(4000)
+    assert np.mean(errors**2) == pytest.approx(estimates.var(), rel=0.1)
+    assert total_of(values[subsets.order], subsets.chances(30)) == pytest.approx((values.sum(), 0))
 
 
-@pytest.mark.slow
-def test_folds_with_ccd_agree_with_the_librarys_exact_loo(tmp_path, monkeypatch):
+def test_bostons_totals_are_in_the_papers_units(tmp_path):
+    model, y = Model("boston", "ep", Store(tmp_path)), pd.read_csv(datasets.HERE / "boston.csv").y
+    model.ensure("cavity", lambda: {"pointwise": [0.0] * len(y)})
+    cell = cells.read(model, "cavity")
+    assert cell["pointwise"] == pytest.approx([-math.log(y.std())] * len(y))
+    assert cell["elpd"] == pytest.approx(cell["pointwise"].sum())
+
+
+@pytest.fixture
+def twelve_rows(monkeypatch):
     case = datasets.load("ripley")
     small = replace(case, x=case.x[::21], y=case.y[::21])
     monkeypatch.setattr(datasets, "load", lambda name: small)
-    monkeypatch.setattr(cells, "DRAWS", 80)
-    monkeypatch.setattr(cells, "WARMUP", 5)
+    return small
+
+
+@pytest.mark.slow
+def test_folds_with_ccd_agree_with_the_librarys_exact_loo(tmp_path, twelve_rows):
     text = run(tmp_path, "--data", "ripley", "--tables", "laplace-ccd", "--budget", "0")
     assert text.count("[2 folds]") == 4
-    assert "not computed" not in text
+    assert "| MCMC+PSIS | not computed |" in text
     model = Model("ripley", "laplace", Store(tmp_path / "cells"), budget=0)
-    folds = model.read("exact-ccd-gaussian")
-    exact = small.integrate("laplace").loo(method="exact").pointwise
+    cells.compute(model, "exact-ccd-cm2")
+    some = cells.read(model, "exact-ccd-gaussian")
+    assert cells.read(model, "exact-ccd-cm2")["rows"] == some["rows"]
+    cells.compute(replace(model, budget=1e9), "exact-ccd-gaussian")
+    folds = cells.read(model, "exact-ccd-gaussian")
+    exact = twelve_rows.integrate("laplace").loo(method="exact").pointwise
     assert folds["pointwise"] == pytest.approx(exact[folds["rows"]].tolist(), abs=1e-3)
-    assert model.compute("exact-ccd-cm2")["rows"] == folds["rows"]
+    assert (folds["elpd"], folds["se"]) == (pytest.approx(sum(folds["pointwise"])), None)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("twelve_rows")
+def test_the_samplers_cells_are_cut_to_the_budget(tmp_path, monkeypatch):
+    monkeypatch.setattr(cells, "FEWEST_DRAWS", 40)
+    monkeypatch.setattr(cells, "BRUTE_FORCE", gloo.MCMC(num_samples=8, warmup=2, num_chains=2))
+    model = Model("ripley", "ep", Store(tmp_path), budget=450)
+    model.ensure("inference", lambda: {"seconds": 1.0})
+    cells.compute(model, "psis")
+    cells.compute(model, "exact-joint")
+    assert cells.read(model, "psis")["draws"] == 80
+    assert len(cells.read(model, "exact-joint")["rows"]) == 2

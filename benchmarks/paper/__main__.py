@@ -8,8 +8,9 @@ from pathlib import Path
 
 from tests import datasets
 
-from .cells import Model
+from .cells import compute
 from .figures import FIGURES
+from .models import Model
 from .store import Store
 from .tables import TABLES
 
@@ -24,7 +25,7 @@ def parser() -> argparse.ArgumentParser:
     own.add_argument("--figures", nargs="+", choices=list(FIGURES), default=[])
     own.add_argument("--device", default="cpu")
     own.add_argument("--n-jobs", type=int, default=1)
-    own.add_argument("--budget", type=float, default=600.0, help="seconds of folds with CCD a cell")
+    own.add_argument("--budget", type=float, default=600.0, help="seconds an integrated cell")
     own.add_argument("--output", type=Path, default=Path("build/paper"))
     own.add_argument("--saved-only", action="store_true", help="compute nothing")
     return own
@@ -53,7 +54,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         for output, name in itertools.product([*tables, *figures.values()], data):
             for own, cell in output.work(name, model):
-                own.compute(cell)
+                compute(own, cell)
     finally:
         text = "\n\n".join([*(table.text(options.data, model) for table in tables), LEGEND])
         options.output.mkdir(parents=True, exist_ok=True)

@@ -1,27 +1,27 @@
-"""The paper's models, and each estimate that is made of them."""
+"""Each estimate that is made of a model."""
 
-import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 import gpytorch_loo as gloo
-from tests import datasets
-from tests.models import double
 
 from ..timing import best_of, timed
-from .store import Cell, Store
+from .models import ROBUST, Model
+from .store import Cell
+from .subsets import Subsets, total_of
 
-ROBUST = "boston"
-DEGREES_OF_FREEDOM = 4.0
 CORRECTION = {"laplace": "cm2", "ep": "fact"}
-DRAWS, WARMUP = 6000, 200
 MARGINALS = ("gaussian", "local", "cm2", "fact")
+DRAWS, FEWEST_DRAWS, CHAINS = 6000, 400, 2
+BRUTE_FORCE = gloo.MCMC(num_samples=500, warmup=100, num_chains=CHAINS)
+_BOSTON_SHIFT, _BOSTON_ROWS = -1122.758, 506  # its y is standardised here
+_INFERENCES_A_DRAW = 5  # roughly, of either slice sampler over hyperparameters
 
-# The method of `Posterior` behind each estimate, and its arguments.
+# The method of `Posterior` behind each estimate at fixed hyperparameters, and its arguments.
 ESTIMATES: dict[str, tuple[str, dict[str, str]]] = {
     **{name: ("loo", {"method": name}) for name in ("auto", "cavity", "exact")},
     **{
@@ -36,144 +36,161 @@ ESTIMATES: dict[str, tuple[str, dict[str, str]]] = {
     },
 }
 
-# Exact LOO with a new design in each fold is saved fold by fold. These are its marginals.
-BY_FOLD = {f"exact-ccd-{kind}": kind for kind in ("gaussian", "cm2", "fact")}
+# Exact LOO with the hyperparameters integrated again in each fold is saved fold by fold. Each kind
+# has a counterpart at fixed hyperparameters.
+BY_FOLD = {
+    "exact-ccd-gaussian": "exact",
+    "exact-ccd-cm2": "exact-cm2",
+    "exact-ccd-fact": "exact-fact",
+    "exact-joint": "exact",
+}
 
 
-def recorded(work: Callable[[], Cell]) -> Cell:
-    """The cell, with the warnings that it gave."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        cell = work()
-    return cell | {"warnings": sorted({str(warning.message) for warning in caught})}
+def compute(model: Model, name: str) -> None:
+    """Save the cell, unless it is saved already or no part of it fits in the budget."""
+    if name == "exact-joint":
+        _joint_folds(model)
+    elif name in BY_FOLD:
+        _ccd_folds(model, name)
+    elif name != "psis" or _affordable_draws(model) >= FEWEST_DRAWS:
+        _whole(model, name)
 
 
-@dataclass(frozen=True)
-class Model:
-    """One data set at the posterior mode that one approximation finds.
-
-    `factor` then multiplies the length scales, or for Student's t the degrees of freedom.
-    `budget` is the seconds after which a cell of `BY_FOLD` starts no further fold.
-    """
-
-    data: str
-    inference: str
-    store: Store
-    device: str = "cpu"
-    n_jobs: int = 1
-    factor: float = 1.0
-    budget: float = 600.0
-
-    def key(self, name: str) -> str:
-        variant = "" if self.factor == 1 else f"times-{self.factor:g}/"
-        return f"{self.data}/{self.inference}/{variant}{name}"
-
-    def read(self, name: str) -> Cell | None:
-        return self._saved_folds(name) if name in BY_FOLD else self.store.read(self.key(name))
-
-    def compute(self, name: str) -> Cell:
-        if name in BY_FOLD:
-            return self._folds(name)
-        special = {
-            "mode": self._mode,
-            "inference": self._inference,
-            "mcmc": self._mcmc,
-            "ccd": lambda: self._integrated("ccd", reweight=False),
-            "ccd-is": lambda: self._integrated("ccd"),
-            "psis": lambda: self._integrated(gloo.MCMC("slice", DRAWS // 4, WARMUP, num_chains=4)),
-        }
-        work = special.get(name, lambda: self._estimate(name))
-        return self.store.ensure(self.key(name), lambda: recorded(work))
-
-    def _call(
-        self, values: Cell, without: int = -1, **options: Any
-    ) -> Callable[[], gloo.Posterior]:
-        """Inference from GPyTorch's defaults, but for `values`, under the reference priors."""
-        case = datasets.load(self.data)
-        model, likelihood = case.with_priors(None)
-        if self.data == ROBUST:
-            likelihood.deg_free = double(self.factor * DEGREES_OF_FREEDOM)
-        for path, value in values.items():
-            owner, _, name = path.removesuffix("_prior").rpartition(".")
-            module = likelihood if owner == "likelihood" else model.get_submodule(owner)
-            stretch = self.factor if name == "lengthscale" and self.data != ROBUST else 1
-            setattr(module, name, stretch * double(value))
-        x, y, keywords = self._rows(np.arange(len(case.y)) != without)
-        arguments = model.to(self.device), likelihood.to(self.device), x, y
-        options = {"inference": self.inference, "n_jobs": self.n_jobs, "progress": False} | options
-        return lambda: gloo.infer(*arguments, likelihood_kwargs=keywords, **options)
-
-    def _rows(self, rows: Any) -> tuple[Any, Any, dict[str, Any]]:
-        case = datasets.load(self.data)
-        keywords = {name: value[rows].to(self.device) for name, value in case.keywords.items()}
-        return case.x[rows].to(self.device), case.y[rows].to(self.device), keywords
-
-    def _fitted(self, **options: Any) -> Callable[[], gloo.Posterior]:
-        return self._call(replace(self, factor=1.0).compute("mode")["values"], **options)
-
-    def _mode(self) -> Cell:
-        posterior = self._call({}, hyperparameters="map")()
-        values = {name: value[0].tolist() for name, value in posterior.hyperparameters.items()}
-        return {"values": values, "log_evidence": float(posterior.log_evidence)}
-
-    def _inference(self) -> Cell:
-        return {"seconds": best_of(self._fitted())}
-
-    def _mcmc(self) -> Cell:
-        posterior = self._fitted(inference="mcmc", seed=0)()
-        return scores(*timed(lambda: posterior.loo(method="exact")))
-
-    def _estimate(self, name: str) -> Cell:
-        call, options = ESTIMATES[name]
-        posterior = self._fitted()()
-        return scores(*timed(lambda: getattr(posterior, call)(**options)))
-
-    def _integrated(self, hyperparameters: str | gloo.MCMC, **options: Any) -> Cell:
-        posterior = self._fitted(hyperparameters=hyperparameters, seed=0)()
-        result, seconds = timed(lambda: posterior.loo(method="cavity", **options))
-        cell = scores(result, seconds)
-        if result.relative_ess is not None:
-            cell["relative_ess"] = float(result.relative_ess.min())
-        if result.pareto_k is not None:
-            cell["pareto_k"] = float(result.pareto_k.max())
+def read(model: Model, name: str) -> Cell | None:
+    """The saved cell, with its scores in the paper's units of y."""
+    cell = _saved_folds(model, name) if name in BY_FOLD else model.saved(name)
+    if cell is None or "pointwise" not in cell:
         return cell
-
-    def _order(self) -> list[int]:
-        return np.random.default_rng(0).permutation(len(datasets.load(self.data).y)).tolist()
-
-    def _fold(self, kind: str, row: int) -> Cell:
-        x, y, keywords = self._rows([row])
-        infer = self._fitted(without=row, hyperparameters="ccd")
-        result, seconds = timed(lambda: infer().marginals(kind, x, y=y, likelihood_kwargs=keywords))
-        score, flagged = float(result.log_predictive), int(result.flagged)
-        return {"row": row, "score": score, "flagged": flagged, "seconds": seconds}
-
-    def _folds(self, name: str) -> Cell:
-        spent = 0.0
-        for count, row in enumerate(self._order(), 1):
-            work = partial(recorded, partial(self._fold, BY_FOLD[name], row))
-            spent += self.store.ensure(self.key(f"{name}/{count}"), work)["seconds"]
-            if spent > self.budget and count > 1:  # A standard error needs two.
-                break
-        return self._saved_folds(name) or {}
-
-    def _saved_folds(self, name: str) -> Cell | None:
-        folds: list[Cell] = []
-        while fold := self.store.read(self.key(f"{name}/{len(folds) + 1}")):
-            folds.append(fold)
-        if len(folds) < 2:
-            return None
-        return {
-            "rows": [fold["row"] for fold in folds],
-            "pointwise": [fold["score"] for fold in folds],
-            "flagged": sum(fold["flagged"] for fold in folds),
-        }
+    each, total = np.array(cell["pointwise"]), cell.get("elpd", sum(cell["pointwise"]))
+    shift = _BOSTON_SHIFT * (model.data == ROBUST)
+    return cell | {"pointwise": each + shift / _BOSTON_ROWS, "elpd": total + shift}
 
 
-def scores(result: gloo.LOOResult, seconds: float) -> Cell:
-    return {
+def _whole(model: Model, name: str) -> Cell:
+    special: dict[str, Callable[[], Cell]] = {
+        "inference": lambda: {"seconds": best_of(model.fitted())},
+        "mcmc": lambda: _scores(model.fitted(inference=BRUTE_FORCE)().loo, method="exact"),
+        "ccd": lambda: _integrated(model, "ccd", reweight=False),
+        "ccd-is": lambda: _integrated(model, "ccd"),
+        "ccd-auto": lambda: _integrated(model, "ccd", method="auto"),
+        "psis": lambda: _psis(model),
+    }
+    return model.ensure(name, special.get(name, lambda: _estimate(model, name)))
+
+
+def _scores(call: Callable[..., gloo.LOOResult], **options: Any) -> Cell:
+    result, seconds = timed(lambda: call(**options))
+    cell = {
         "pointwise": result.pointwise.tolist(),
         "p_loo": float(result.p_loo),
         "flagged": int(result.flagged.sum()),
         "seconds": seconds,
+    }
+    for name, worst in (("mc_error", np.max), ("relative_ess", np.min), ("pareto_k", np.max)):
+        if (values := getattr(result, name)) is not None:
+            cell[name] = float(worst(values.tolist()))
+    return cell
+
+
+def _estimate(model: Model, name: str) -> Cell:
+    (call, options), infer = ESTIMATES[name], model.fitted()
+    runs = [_scores(getattr(infer(), call), **options)]
+    if runs[0]["seconds"] < 0.2 and model.factor == 1:  # A posterior keeps some of its work.
+        runs += [_scores(getattr(infer(), call), **options) for _ in range(4)]
+    return min(runs, key=lambda cell: cell["seconds"])
+
+
+def _integrated(model: Model, hyperparameters: str | gloo.MCMC, **options: Any) -> Cell:
+    posterior = model.fitted(hyperparameters=hyperparameters)()
+    return _scores(posterior.loo, **{"method": "cavity"} | options)
+
+
+def _affordable_draws(model: Model) -> int:
+    return int(model.budget / (_INFERENCES_A_DRAW * _whole(model, "inference")["seconds"]))
+
+
+def _psis(model: Model) -> Cell:
+    draws = min(_affordable_draws(model), DRAWS) // FEWEST_DRAWS * FEWEST_DRAWS
+    settings = gloo.MCMC("slice", draws // CHAINS, min(draws // 20, 100), CHAINS)
+    return _integrated(model, settings) | {"draws": draws}
+
+
+def _guess(cell: Callable[[str], Any], name: str) -> tuple[np.ndarray, Subsets] | None:
+    """Nearly the folds' scores, so that only a small remainder is sampled, and their order."""
+    cells = [cell(own) for own in ("cavity", "exact", "ccd-is", BY_FOLD[name])]
+    if None in cells:
+        return None
+    cavity, exact, reweighted, fixed = (np.array(own["pointwise"]) for own in cells)
+    return reweighted + fixed - cavity, Subsets(abs(reweighted - cavity) + abs(exact - cavity))
+
+
+def _order(model: Model, name: str) -> list[int]:
+    guess = _guess(partial(_whole, model), name)
+    assert guess is not None
+    return guess[1].order
+
+
+def _ccd_folds(model: Model, name: str) -> None:
+    spent = 0.0
+    for count, row in enumerate(_order(model, name), 1):
+        spent += _ccd_fold(model, name, row)["seconds"]
+        if spent > model.budget and count > 1:  # A standard error needs two.
+            return
+
+
+def _ccd_fold(model: Model, name: str, row: int) -> Cell:
+    """A corrected fold leaves its Gaussian one too, which costs little more."""
+    design = cache(lambda: timed(model.fitted(without=row, hyperparameters="ccd")))
+
+    def fold(kind: str) -> Cell:
+        (posterior, before), (x, y, keywords) = design(), model.rows([row])
+        result, after = timed(lambda: posterior.marginals(kind, x, y=y, likelihood_kwargs=keywords))
+        score, flagged = float(result.log_predictive), int(result.flagged)
+        return {"score": score, "flagged": flagged, "seconds": before + after}
+
+    model.ensure(f"exact-ccd-gaussian/{row}", lambda: fold("gaussian"))
+    return model.ensure(f"{name}/{row}", lambda: fold(name.removeprefix("exact-ccd-")))
+
+
+def _joint_folds(model: Model) -> None:
+    """The other rows are one group. That fold and the whole posterior cost a run each."""
+    runs = _affordable_draws(model) // (CHAINS * (BRUTE_FORCE.num_samples + BRUTE_FORCE.warmup))
+    if runs < 4:
+        return
+    order = _order(model, "exact-joint")
+    rows = [row for row in order[: runs - 2] if not model.saved(f"exact-joint/{row}")]
+    if not rows:
+        return
+    groups, settings = np.full(len(order), -1), replace(BRUTE_FORCE, sampler="slice")
+    groups[rows] = rows
+    infer = model.fitted(inference=settings, hyperparameters="slice")
+    result = cache(lambda: infer().loo(method="exact", groups=groups))
+
+    def fold(row: int) -> Cell:
+        return {"score": float(result().pointwise[row]), "flagged": int(result().flagged[row])}
+
+    for row in rows:
+        model.ensure(f"exact-joint/{row}", partial(fold, row))
+
+
+def _saved_folds(model: Model, name: str) -> Cell | None:
+    if (found := _guess(model.saved, name)) is None:
+        return None
+    (guess, subsets), folds = found, []
+    for row in subsets.order:
+        if (fold := model.saved(f"{name}/{row}")) is None:
+            break
+        folds.append(fold)
+    if len(folds) < 2:
+        return None
+    rows, chances = subsets.order[: len(folds)], subsets.chances(len(folds))
+    scores = np.array([fold["score"] for fold in folds])
+    remainder = total_of(scores - guess[rows], chances)
+    return {
+        "rows": rows,
+        "chances": chances,
+        "pointwise": scores,
+        "elpd": guess.sum() + remainder.value,
+        "se": remainder.se if len(rows) < len(guess) else None,
+        "flagged": sum(fold["flagged"] for fold in folds),
     }

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .cells import DEGREES_OF_FREEDOM, ROBUST, Model
+from .models import DEGREES_OF_FREEDOM, ROBUST, Model
 from .tables import MISSING, TABLES, Row, Table, difference
 
 STRETCHES = (0.25, 0.5, 1.0, 2.0, 4.0)
@@ -23,7 +23,7 @@ def curve(row: Row, model: Model) -> list[tuple[float, float]]:
     """The saved points of one estimate. The bias is NaN where it diverges."""
     points = []
     for variant in variants(model):
-        estimate, truth = map(variant.read, row.needs)
+        estimate, truth = map(variant.saved, row.needs)
         if estimate and truth:
             flexibility = truth["p_loo"] / len(truth["pointwise"])
             x = DEGREES_OF_FREEDOM * variant.factor if model.data == ROBUST else flexibility
@@ -56,7 +56,7 @@ class Flexibility:
         curves = {row.title.strip('`"'): curve(row, model) for row in self.table.rows}
         for title, points in curves.items():
             axes.plot(*np.reshape(points, (-1, 2)).T, marker=".", label=title)
-        robust, truth = model.data == ROBUST, model.read(self.table.rows[0].needs[1])
+        robust, truth = model.data == ROBUST, model.saved(self.table.rows[0].needs[1])
         if truth:
             fitted = DEGREES_OF_FREEDOM if robust else truth["p_loo"] / len(truth["pointwise"])
             axes.axvline(fitted, color="grey", linestyle="--")

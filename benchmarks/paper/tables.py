@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..timing import table_row
-from .cells import CORRECTION, Model
+from .cells import CORRECTION, read
+from .models import Model
 from .store import Cell
 
 SHORT = {"laplace": "LA", "ep": "EP"}
@@ -14,24 +15,28 @@ MISSING = "not computed"
 
 
 def number(value: float) -> str:
-    return f"{value:,.{0 if abs(value) >= 100 else 1 if abs(value) >= 10 else 2}f}"
+    digits = 0 if abs(value) >= 100 else 1 if abs(value) >= 10 else 2
+    return f"{round(value, digits) + 0:,.{digits}f}"  # The sum drops the sign of a zero.
+
+
+def elpd(cell: Cell) -> float:
+    return float(cell.get("elpd", sum(cell["pointwise"])))
 
 
 def difference(estimate: Cell, truth: Cell) -> tuple[float, float]:
-    """The paper's bias and deviation, scaled up to all points if the truth has only some `rows`.
+    """The paper's bias and deviation, estimated for all points if the truth has only some `rows`.
 
     The paper's printed deviation centres on the bias, where bias / n is meant.
     """
-    scores = np.array(estimate["pointwise"])
-    errors, n = scores[truth.get("rows", slice(None))] - truth["pointwise"], len(scores)
-    return float(n * errors.mean()), float(errors.std(ddof=1) * np.sqrt(n - 1))
+    scores, bias = np.array(estimate["pointwise"]), elpd(estimate) - elpd(truth)
+    errors = scores[truth.get("rows", slice(None))] - truth["pointwise"] - bias / len(scores)
+    return bias, float(np.sqrt((errors**2 / truth.get("chances", 1)).sum()))
 
 
-def subset(estimate: Cell, truth: Cell) -> str:
-    """The standard error that a bias has from folds drawn without replacement, if it has any."""
-    n, m = len(estimate["pointwise"]), len(truth["pointwise"])
-    error = difference(estimate, truth)[1] * np.sqrt(n * (n - m) / (m * (n - 1)))
-    return f" ± {number(error)} [{m} folds]" if m < n else ""
+def subset(cell: Cell) -> str:
+    if cell.get("se") is None:
+        return ""
+    return f" ± {number(cell['se'])} [{len(cell['rows'])} folds]"
 
 
 def marked(text: str, *cells: Cell) -> str:
@@ -39,21 +44,16 @@ def marked(text: str, *cells: Cell) -> str:
 
 
 def bias(estimate: Cell, truth: Cell) -> str:
-    if not np.isfinite(estimate["pointwise"]).all():
+    if not np.isfinite(elpd(estimate) - elpd(truth)):
         return "diverges"
     centre, spread = map(number, difference(estimate, truth))
-    return marked(f"{centre}{subset(estimate, truth)} ({spread})", estimate, truth)
+    return marked(f"{centre}{subset(truth)} ({spread})", estimate, truth)
 
 
 def total(estimate: Cell, judge: Cell | None = None) -> str:
+    noise = f" ± {estimate['mc_error']:.1f}" if "mc_error" in estimate else subset(estimate)
     spread = f" ({number(difference(estimate, judge)[1])})" if judge else ""
-    return marked(f"{sum(estimate['pointwise']):,.1f}{spread}", estimate)
-
-
-def total_from_folds(estimate: Cell, truth: Cell) -> str:
-    """An estimate less its bias, which varies far less between subsets than the scores do."""
-    value = sum(estimate["pointwise"]) - difference(estimate, truth)[0]
-    return marked(f"{value:,.1f}{subset(estimate, truth)}", truth)
+    return marked(f"{elpd(estimate):,.1f}{noise}{spread}", estimate)
 
 
 def duration(cell: Cell) -> str:
@@ -69,8 +69,8 @@ class Row:
     optional: tuple[str, ...] = ()  # Shown if another table has computed them.
 
     def text(self, model: Model) -> str:
-        cells = [model.read(name) for name in self.needs]
-        return MISSING if None in cells else self.show(*cells, *map(model.read, self.optional))
+        cells = [read(model, name) for name in (*self.needs, *self.optional)]
+        return self.show(*cells) if all(cells[: len(self.needs)]) else MISSING
 
 
 @dataclass(frozen=True)
@@ -129,11 +129,13 @@ def exact_rows(inference: str) -> list[Row]:
 
 def hierarchical(inference: str) -> Table:
     short, truth = SHORT[inference], "exact-ccd-gaussian"
-    estimates = {"MAP": "cavity", "CCD": "ccd", "CCD+IS": "ccd-is", "MCMC+PSIS": "psis"}
+    estimates = {"MAP": "cavity", "CCD": "ccd", "CCD+IS": "ccd-is", '`"auto"`, CCD+IS': "ccd-auto"}
+    estimates["MCMC+PSIS"] = "psis"
     rows = [
         *(Row(label, inference, (name, truth), bias) for label, name in estimates.items()),
         Row("Least relative ESS", inference, ("ccd-is",), lambda c: f"{c['relative_ess']:.1%}"),
         Row("Largest Pareto k", inference, ("psis",), lambda c: number(c["pareto_k"])),
+        Row("Draws", inference, ("psis",), lambda c: f"{c['draws']:,}"),
     ]
     return Table(f"Bias (deviation) of {short}-LOO against exact LOO with {short}+CCD", rows)
 
@@ -141,7 +143,7 @@ def hierarchical(inference: str) -> Table:
 def integrated_rows(inference: str) -> list[Row]:
     kinds = {SHORT[inference]: "gaussian", corrected_name(inference): CORRECTION[inference]}
     return [
-        Row(f"{label}+CCD", inference, ("ccd-is", f"exact-ccd-{kind}"), total_from_folds)
+        Row(f"{label}+CCD", inference, (f"exact-ccd-{kind}",), total)
         for label, kind in kinds.items()
     ]
 
@@ -176,6 +178,10 @@ TABLES = {
     "ep-ccd": hierarchical("ep"),
     "exact-ccd": Table(
         "Exact LOO with integrated hyperparameters",
-        [*integrated_rows("laplace"), *integrated_rows("ep")],
+        [
+            Row("MCMC", "ep", ("exact-joint",), total),
+            *integrated_rows("laplace"),
+            *integrated_rows("ep"),
+        ],
     ),
 }
