@@ -9,7 +9,7 @@ import copy
 import functools
 import itertools
 from collections import OrderedDict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from types import CellType, FunctionType, MethodType
 from typing import Any, TypeVar
 
@@ -19,13 +19,18 @@ import torch
 from torch import Tensor, nn
 
 T = TypeVar("T")
+_ATOMS = frozenset({type(None), bool, int, float, str, torch.Size})
+_HOOKS = frozenset(name for name in vars(nn.Module()) if "hook" in name)
 
 
 class _Copier:
-    """Copies modules, tensors and plain containers. Anything else is shared."""
+    """Copies modules, tensors and plain containers. Anything else is shared.
 
-    def __init__(self, convert: Callable[[Tensor], Tensor]) -> None:
-        self._convert = convert
+    So are the attributes named in `idle` while they are empty.
+    """
+
+    def __init__(self, convert: Callable[[Tensor], Tensor], idle: Container[str] = ()) -> None:
+        self._convert, self._idle = convert, idle
         self._copies: dict[int, Any] = {}
         self.pairs: list[tuple[nn.Module, nn.Module, dict[str, Any]]] = []
 
@@ -41,7 +46,7 @@ class _Copier:
             return self._function(value)
         if kind is np.ndarray:
             return value.copy()
-        if not isinstance(value, Tensor | nn.Module):
+        if not isinstance(value, (Tensor, nn.Module)):
             return value
         if id(value) not in self._copies:
             self._copies[id(value)] = (
@@ -79,11 +84,14 @@ class _Copier:
                 "`model.forward(x)` once, or give the layer its input size."
             )
         twin = self._copies[id(module)] = object.__new__(type(module))
-        vars(twin).update(self(vars(module)))
+        own = vars(twin)
+        for name, value in vars(module).items():
+            shared = type(value) in _ATOMS or (name in self._idle and not value)
+            own[name] = value if shared else self(value)
         if isinstance(twin, gpytorch.Module):
-            vars(twin).pop("_memoize_cache", None)
+            own.pop("_memoize_cache", None)
             twin._clear_cache()
-        self.pairs.append((module, twin, dict(vars(twin))))
+        self.pairs.append((module, twin, dict(own)))
         return twin
 
 
@@ -105,8 +113,12 @@ def snapshot(modules: T) -> T:
 
 
 def with_values(modules: T, values: Mapping[Any, Tensor]) -> T:
-    """Copies in which some parameters have other values, with their graphs. The rest is shared."""
-    return _Copier(lambda tensor: values.get(tensor, tensor))(modules)
+    """Copies in which some parameters have other values, with their graphs. The rest is shared.
+
+    The modules are a snapshot, to which nobody adds a hook. Its empty tables of hooks would be
+    most of what is copied, and would keep the garbage collector busy.
+    """
+    return _Copier(lambda tensor: values.get(tensor, tensor), _HOOKS)(modules)
 
 
 class Float64View:
