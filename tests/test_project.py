@@ -1,6 +1,7 @@
-"""The README and the layout say what is so."""
+"""The README and the table of layers say what is so."""
 
 import ast
+import re
 import runpy
 from pathlib import Path
 
@@ -9,22 +10,10 @@ import pytest
 ROOT = Path(__file__).parents[1]
 EXAMPLE = ROOT / "examples" / "breast_cancer.py"
 README = (ROOT / "README.md").read_text(encoding="utf-8")
+TABLE = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8").split("## Layers")[1]
 LAYERS = [
-    *("errors", "memory", "progress", "seeding", "storage", "workers", "optimisation"),
-    *("gaussian", "likelihoods", "inference", "marginals", "sampling", "forecasts", "results"),
-    *(
-        "plots",
-        "estimators",
-        "adapters",
-        "parts",
-        "hyperparameters",
-        "mcmc",
-        "plan",
-        "options",
-        "posterior",
-        "api",
-    ),
-    *("training", "__init__"),
+    *re.findall(r"`(\w+)(?:/|\.py)`", "".join(re.findall(r"^\|[^|]*", TABLE, re.M))),
+    "__init__",
 ]
 
 
