@@ -1,4 +1,4 @@
-"""The cost of the global corrections, and the paper's figures on Sonar."""
+"""The cost of the global corrections, and two readings of the paper's TQ-LOO."""
 
 import functools
 import math
@@ -58,16 +58,6 @@ def main() -> None:
             print(cost_row(*case), flush=True)
         except datasets.MissingDataError as error:
             print(f"Skipped: {error}")
-    posterior = datasets.load("sonar").infer("laplace")
-    exact = posterior.loo(method="exact").elpd
-    print("\n| On Sonar, under Laplace | Above exact LOO |\n| --- | --- |")
-    for title, result in {
-        "Exact LOO with CM2": posterior.loo(method="exact", marginals="cm2"),
-        "Q-LOO with CM2": posterior.loo(method="quadrature", marginals="cm2"),
-        "WAIC, variance form, local": posterior.waic(),
-        "WAIC, Gibbs form, local": posterior.waic(form="gibbs"),
-    }.items():
-        print(table_row(title, f"{result.elpd - exact:.1f}"))
     print("\n| TQ-LOO, above exact LOO | As printed | Inverted |\n| --- | --- | --- |")
     for name in ("ripley", "ionosphere", "sonar", "australian"):
         try:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .errors import optional_module, require_level
-from .results.comparison import compare
+from .results.comparison import SMALL, compare
 from .results.result import LOOResult
 
 __all__ = ["comparison", "pit", "pointwise", "predictions"]
@@ -195,7 +195,7 @@ def comparison(table: pd.DataFrame | Mapping[Any, LOOResult], *, ax: Any = None)
         raise ValueError("table must be what gloo.compare returns, or a dict of results.")
     ax, rows = _axes(ax, height=1.4 + 0.35 * len(table)), np.arange(len(table))
     size, error = table["elpd_diff"].to_numpy(float), table["se_diff"].to_numpy(float)
-    ax.axvspan(-4, 0, color="0.92", linewidth=0, label="Under 4 nats")
+    ax.axvspan(-SMALL, 0, color="0.92", linewidth=0, label=f"Under {SMALL:g} nats")
     ax.axvline(0, color=_GUIDE, linewidth=0.8)
     known = np.isfinite(size + error)
     for multiple, width in ((2, 1), (1, 3)):

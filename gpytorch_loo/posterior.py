@@ -17,8 +17,7 @@ from .inference.exact import Exact
 from .marginals.kinds import require_kind
 from .mcmc.sampled import Sampled
 from .options import Options, require_one_latent
-from .parts.base import Part, Request
-from .parts.densities import Where, densities
+from .parts.base import Part, Request, Where
 from .parts.fitted import Fitted
 from .results import report
 from .results.densities import MarginalDensities
@@ -135,18 +134,7 @@ class Posterior:
                 "x has no rows. Pass at least one input, or None for the training ones."
             )
         where = None if x is None else Where(x, y, likelihood_kwargs)
-        if isinstance(part, Mixture):
-            result, alarms = part.densities(kind, where, self._workers)
-        elif isinstance(part, Fitted):
-            log_weights = part.problem.prior.mean.new_zeros(1)
-            result, alarms = densities(
-                part.problem, [part], log_weights, kind, where, self._workers
-            )
-        else:
-            raise ValueError(
-                "MCMC needs no approximate marginals. Use `mean`, `variance` and `predict`, or "
-                "pass inference='laplace' or inference='ep'."
-            )
+        result, alarms = part.densities(kind, where, self._workers)
         if alarms:
             warn(ReliabilityWarning(" ".join(alarms)))
         return replace(result, flagged=result.flagged | (not self.converged))

@@ -17,7 +17,7 @@ def plain(posterior, groups=None):
     """The result when every fold gets the package's plain refit."""
     task = posterior._parts[0].task(posterior._rows.partitions(groups)[1][0], Workers())
     estimate = refit(task, cavities(task), task.mask(True))
-    return score(task, estimate, _inference="", _method="exact", _notes=())
+    return score(task, estimate, _inference="")
 
 
 def from_subsets(model, likelihood, x, y, groups, method, keywords=None):

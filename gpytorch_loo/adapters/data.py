@@ -23,6 +23,11 @@ class TrainingData(NamedTuple):
         """The same data on this device."""
         return self.map(lambda values: values.to(device))
 
+    @property
+    def per_row(self) -> list[str]:
+        """The keywords that belong to these rows. A scalar serves any."""
+        return [name for name, values in self.keywords.items() if values.dim()]
+
     def map(self, function: Callable[[Tensor], Tensor]) -> "TrainingData":
         """Apply a function to every tensor."""
         keywords = {name: function(values) for name, values in self.keywords.items()}
@@ -41,12 +46,7 @@ def training_data(
     n = tensors[0].shape[-2]
     if n == 0:
         raise ValueError("x has no rows. Pass at least one observation.")
-    if not isinstance(keywords, Mapping | pd.DataFrame | None):
-        raise ValueError(
-            f"likelihood_kwargs must be a dict, such as {{'censored': c}}, but is a "
-            f"{type(keywords).__name__}."
-        )
-    extras = {} if keywords is None else {str(name): value for name, value in keywords.items()}
+    extras = as_keywords(keywords)
     y = as_tensor(y, "y", missing=missing)
     data = TrainingData(
         tensors,
@@ -54,6 +54,16 @@ def training_data(
         {name: per_point(value, name, n, scalar=True) for name, value in extras.items()},
     )
     return data.map(lambda values: values.detach().to(tensors[0].device, copy=True).contiguous())
+
+
+def as_keywords(keywords: Any) -> dict[str, Any]:
+    """`likelihood_kwargs`, which may be None or a table, as a dict."""
+    if not isinstance(keywords, Mapping | pd.DataFrame | None):
+        raise ValueError(
+            f"likelihood_kwargs must be a dict, such as {{'censored': c}}, but is a "
+            f"{type(keywords).__name__}."
+        )
+    return {} if keywords is None else {str(name): value for name, value in keywords.items()}
 
 
 def as_inputs(inputs: tuple[Any, ...], argument: str = "x") -> tuple[Tensor, ...]:

@@ -18,7 +18,7 @@ def member_draws(draws: Mapping[str, Any], count: int | None) -> list[dict[str, 
     members: list[dict[str, Tensor]] = [{} for _ in range(count or 1)]
     for key, values in draws.items():
         name, index = str(key), 0
-        if count is not None:
+        if count is not None and (count > 1 or name.startswith("models.")):
             listed, number, name = (*name.split(".", 2), "", "")[:3]
             if listed != "models" or number not in map(str, range(count)):
                 raise ValueError(

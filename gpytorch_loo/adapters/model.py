@@ -12,7 +12,7 @@ from ..inference.variational import Variational
 from . import botorch
 from .arguments import Arguments
 from .copies import device_of, snapshot
-from .data import TrainingData, as_inputs, same_values, training_data
+from .data import TrainingData, as_inputs, as_keywords, same_values, training_data
 from .forward import Inputs, split_inputs
 from .likelihood import missing_policy, require_likelihood
 from .priors import named_parameters
@@ -159,18 +159,19 @@ def _data(model: nn.Module, likelihood: Any, given: Arguments, called: bool) -> 
         if isinstance(likelihood, likelihoods.DirichletClassificationLikelihood):
             n = as_inputs(inputs)[0].shape[-2]
             if (prepared := dirichlet_data(likelihood, y, n)) is not None:
-                y, keywords = prepared[0], {**prepared[1], **(keywords or {})}
+                y, keywords = prepared[0], {**prepared[1], **as_keywords(keywords)}
         data = training_data(inputs, y, keywords, outputs=outputs, missing=missing)
     if missing:
         data = _masked(data, policy, bool(outputs))
     strategy = strategy_of(model)
     if keywords is None and strategy is not None and strategy._data.keywords:
-        if not all(map(same_values, data.inputs, strategy._data.inputs)):
+        own = strategy._data
+        if own.per_row and not all(map(same_values, data.inputs, own.inputs)):
             raise ValueError(
-                f"likelihood_kwargs must be given with a new x: the model's "
-                f"{list(strategy._data.keywords)} belong to its own rows."
+                f"likelihood_kwargs must be given with a new x: the model's {own.per_row} belong "
+                "to its own rows."
             )
-        data = data._replace(keywords=strategy._data.keywords)
+        data = data._replace(keywords=own.keywords)
     return data
 
 

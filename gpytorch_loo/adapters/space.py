@@ -1,6 +1,7 @@
 """The parameters that have priors, as an unconstrained vector with a density."""
 
 import math
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import Any
@@ -24,9 +25,8 @@ from .problem import Problem
 
 _NO_PRIOR = (
     "This {model} has no hyperparameter with a prior, so there is nothing to integrate over. Give "
-    "one a prior, as in `RBFKernel(lengthscale_prior=gloo.HalfStudentTPrior(4, 2))`, or later with "
-    "`kernel.register_prior('lengthscale_prior', prior, 'lengthscale')`. It must require a "
-    "gradient, and the prior must have one entry for each of its entries."
+    "one a prior, as in `RBFKernel(lengthscale_prior=gloo.HalfStudentTPrior(4, 2))`. It must "
+    "require a gradient, and the prior must have one entry for each of its entries."
 )
 
 
@@ -65,7 +65,7 @@ class Space(ABC):
     @property
     def fixed(self) -> list[str]:
         """The parameters that stay as they are."""
-        return [name.replace("raw_", "") for name in self._named if name not in self._moving]
+        return [re.sub(r"\braw_", "", name) for name in self._named if name not in self._moving]
 
     @property
     def moves_likelihood(self) -> bool:

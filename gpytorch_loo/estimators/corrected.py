@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..gaussian.base import Marginals, SitePosterior, Sites
+from ..gaussian.base import Marginals, SitePosterior
 from ..likelihoods.wrappers import HeldOut
 from ..marginals.marginal import Marginal
 from ..marginals.nodes import MOST_NODES
@@ -38,8 +38,7 @@ def corrected_exact(task: Task, kind: str) -> Scores:
 
     def job(group: int) -> list[Tensor]:
         rows = labels == group
-        start = Sites(*(part.masked_fill(rows, 0) for part in sites))
-        fold = bare.rule._solve(bare.prior, HeldOut(bare.density, rows), start)
+        fold = bare.rule._solve(bare.prior, HeldOut(bare.density, rows), sites.without(rows))
         own = held_out_marginal(bare, fold.posterior, rows, kind)
         spline, failed = own.correction, ~fold.converged.unsqueeze(-1).expand(bare.prior.shape)
         assert spline is not None

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from ..gaussian.base import Marginals
+from ..results.report import MAX_K
 from ..sampling.diagnostics import effective_size
 from .psis import psis
 
-MAX_K, MIN_SHARE = 0.7, 0.2
+MIN_SHARE = 0.2
 _ENOUGH_DRAWS, _LARGE_DESIGN = 100, 280  # for a tail to be fitted
 _EQUAL = 1e-3  # a range of log weights that leaves no tail to speak of
 

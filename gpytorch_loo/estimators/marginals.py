@@ -80,7 +80,9 @@ def at_rows(task: Task, cavity: LeftOut, kind: str, *, left_out: bool = False) -
     return local.corrected(targets, kind, task.mask(True), task.workers, left_out=left_out)
 
 
-def prediction_of(marginal: Marginal, factor: Factor, integral: Weighted) -> Prediction:
+def prediction_of(
+    marginal: Marginal, factor: Factor, integral: Weighted, *, new_term: bool = True
+) -> Prediction:
     """Under the distribution of an integral with this factor."""
     assert marginal.density is not None
     f, log_weights = marginal.nodes(factor, integral)
@@ -88,7 +90,7 @@ def prediction_of(marginal: Marginal, factor: Factor, integral: Weighted) -> Pre
     given = marginal.density.conditional_moments(f.where(~idle, integral.latent.mean))
     observed = mixture_moments(log_weights, Marginals(*(p.expand_as(f) for p in given)))
     law, term = marginal.density.law, None
-    if law is not None and not law.support.binary:
+    if new_term and law is not None and not law.support.binary:
         term = Term(law, *_as_mixture(marginal, factor, integral.latent))
     return Prediction(integral.latent, observed, term)
 

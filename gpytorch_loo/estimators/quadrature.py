@@ -22,10 +22,9 @@ def quadrature(marginal: Marginal) -> Scores:
 
     bottom, (training, unsure) = marginal.integrate(without), marginal.predictive
     pointwise = marginal.whole.log_value - bottom.log_value
-    prediction, doubts = prediction_of(marginal, without, bottom), marginal.doubts
+    is_cavity, doubts = marginal.tilted and marginal.correction is None, marginal.doubts
+    prediction = prediction_of(marginal, without, bottom, new_term=not is_cavity)
     if marginal.tilted:
-        if marginal.correction is None:  # it is the cavity
-            prediction = prediction._replace(term=None)
         doubts = doubts | {"quadrature": unsure | bottom.unsure}
         return Scores(pointwise, doubts, training, prediction)
     diverges, cut_short = _tails(marginal, bottom)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..gaussian.base import Marginals, Sites
+from ..gaussian.base import Marginals
 from ..likelihoods.wrappers import HeldOut
 from .task import LeftOut, Task
 
@@ -22,8 +22,7 @@ def refit(task: Task, estimate: LeftOut, points: Tensor) -> LeftOut:
 
     def solve(turn: int) -> tuple[Marginals, Tensor, Warning | None]:
         held_out = order == turn
-        rest = start and Sites(*(part.masked_fill(held_out, 0) for part in start))
-        fold = rule._solve(prior, HeldOut(density, held_out), rest)
+        fold = rule._solve(prior, HeldOut(density, held_out), start and start.without(held_out))
         return fold.posterior.marginals, fold.converged, rule._concern(fold)
 
     folds = task.workers.map(solve, range(1, rounds + 1), "Refitting one by one", "fold")

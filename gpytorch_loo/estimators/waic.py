@@ -1,7 +1,5 @@
 """The widely applicable information criterion (Vehtari et al. 2016, section 3.8)."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
@@ -30,21 +28,16 @@ def waic(marginal: Marginal, form: str) -> Scores:
     return Scores(pointwise, doubts, training, gibbs_gap=training - log_prob.mean)
 
 
-class Integrated(NamedTuple):
-    """WAIC from the cumulants of a mixture, with each component's influence on it."""
-
-    pointwise: Tensor
-    training: Tensor
-    influence: Tensor
-
-
 def integrated_waic(
     log_weights: Tensor, training: Tensor, log_prob: Marginals, form: str
-) -> Integrated:
-    """From those of its components, which are on the first axis. A draw has no variance."""
+) -> tuple[Tensor, Tensor]:
+    """A mixture's WAIC, and the influence on it of each component on the first axis.
+
+    It comes from their cumulants. A draw has no variance.
+    """
     (whole, influence), moments = (
         log_mean(log_weights, training),
         mixture_moments(log_weights, log_prob),
     )
     own = Marginals(log_prob.mean, log_prob.variance + torch.square(log_prob.mean - moments.mean))
-    return Integrated(_criterion(form, whole, moments), whole, _criterion(form, influence, own))
+    return _criterion(form, whole, moments), _criterion(form, influence, own)

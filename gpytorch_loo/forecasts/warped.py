@@ -18,12 +18,13 @@ def in_range(forecast: Forecast, values: Tensor) -> Tensor:
     if forecast.warp is None:
         return values
     ends = torch.stack(values.aminmax(dim=0))
-    if not bool((beyond := _beyond(forecast, ends)).any()):
+    reverses = forecast.reverses()
+    if not bool((beyond := _beyond(forecast, ends, reverses)).any()):
         return values
     inside, outside = forecast.anchor.expand_as(ends), ends
     for _ in range(_HALVINGS):
         middle = (inside + outside) / 2
-        out = _beyond(forecast, middle)
+        out = _beyond(forecast, middle, reverses)
         inside, outside = inside.where(out, middle), middle.where(out, outside)
     for end, edge, moved in zip(ends, inside, beyond, strict=True):
         values = edge.where(moved & ((values - edge) * (end - edge) > 0), values)
@@ -34,10 +35,11 @@ def strays(forecast: Forecast) -> Tensor:
     """Where over 0.1% of the prediction is beyond the range."""
     if forecast.warp is None:
         return torch.zeros_like(forecast.y, dtype=torch.bool)
-    return _beyond(forecast, quantiles(forecast, (_STRAY, 1 - _STRAY), tolerance=0.05)).any(0)
+    ends = quantiles(forecast, (_STRAY, 1 - _STRAY), tolerance=0.05)
+    return _beyond(forecast, ends, forecast.reverses()).any(0)
 
 
-def _beyond(forecast: Forecast, values: Tensor) -> Tensor:
+def _beyond(forecast: Forecast, values: Tensor, reverses: Tensor) -> Tensor:
     rise = forecast.rise(values)
-    follows = rise.where(~forecast.reverses(), -rise) >= 0
+    follows = rise.where(~reverses, -rise) >= 0
     return ~(follows | forecast.to_user(values).isinf() | values.isnan())

@@ -1,1 +1,1 @@
-"""A Gaussian prior times Gaussian sites: all of the package's linear algebra."""
+"""A Gaussian prior times Gaussian sites, and its linear algebra."""

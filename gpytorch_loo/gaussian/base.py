@@ -45,6 +45,10 @@ class Sites(NamedTuple):
             torch.where(keep, self.shift, other.shift),
         )
 
+    def without(self, rows: Tensor) -> "Sites":
+        """These sites, but flat where the mask holds."""
+        return Sites(*(torch.where(rows, 0, part) for part in self))
+
     def expand_as(self, like: Tensor) -> "Sites":
         """These sites for every point and every member of the batch."""
         return Sites(*(torch.broadcast_tensors(part, like)[0] for part in self))

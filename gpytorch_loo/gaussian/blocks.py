@@ -14,7 +14,6 @@ from torch import Tensor
 
 from .base import Covariance, Marginals, Prior, SitePosterior, Sites, Solver, Step
 from .dense import DenseCovariance, DensePrior
-from .factor import DenseFactor
 from .folds import Folds
 from .members import Members
 from .triangular import diagonal_blocks, times
@@ -60,14 +59,7 @@ class BlockPrior(Prior):
         return BlockPosterior(self, sites)
 
     def solver(self) -> Solver:
-        def solve(precision: Tensor, residual: Tensor) -> Step:
-            axes = Axes(precision)
-            factor = DenseFactor(axes.matrix_into(self.covariance), axes.precision)
-            weights = axes.out_of(factor.solve(axes.into(residual)))
-            latent = times(self.covariance, flat(weights)).unflatten(-1, (-1, self.outputs))
-            return Step(weights, latent.movedim(-1, 0), factor.valid)
-
-        return solve
+        raise TypeError("The search for the mode of rows conditions at each step instead.")
 
 
 class Axes:

@@ -56,7 +56,6 @@ def hierarchical_loo(
     return replace(
         result,
         converged=not any_failure(design.all_concerns),
-        _method=method,
         _doubts=result._doubts | {"convergence": result._doubts["convergence"] | design.failed},
         _notes=tuple(notes),
         _closed_form=False,

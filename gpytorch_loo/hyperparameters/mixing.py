@@ -71,6 +71,8 @@ def mixed(
         elif design.chains:
             doubts["tail"] = (2 * updated).logsumexp(0) > -math.log(min(_FEW, len(log) / 5))
     forecasts = [assessment.result._forecasts[0] for assessment in assessments]
+    notes = next(filter(None, (assessment.result._notes for assessment in assessments)), ())
+    told = [f"At some values of the hyperparameters: {note}" for note in notes]
     sizes = [len(assessment.log_density) for assessment in assessments]
     return replace(
         each,
@@ -88,7 +90,7 @@ def mixed(
         _observed=None if each._observed is None else each._observed[0].clone(),
         _doubts=doubts | ({"weights": weights.doubtful} if weights else {}),
         _forecasts=(Forecast.mixed(forecasts, log.split(sizes)),),
-        _notes=weights.summary() if weights else (),
+        _notes=(*(weights.summary() if weights else ()), *told),
     )
 
 
@@ -98,7 +100,7 @@ def cumulants(design: Design, assessments: Sequence[Assessment], form: str) -> L
     gap = torch.cat([own.gibbs_gap for own in assessments if own.gibbs_gap is not None])
     log_prob = Marginals(each._training - gap, each._training - each.pointwise)
     log_weights = aligned(design.log_weights, gap).expand_as(gap)
-    pointwise, _, influence = integrated_waic(log_weights, each._training, log_prob, form)
+    pointwise, influence = integrated_waic(log_weights, each._training, log_prob, form)
     result = mixed(design, assessments, reweight=False)
     return replace(result, pointwise=pointwise, mc_error=_error(design, influence))
 

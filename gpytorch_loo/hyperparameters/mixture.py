@@ -17,8 +17,8 @@ from ..estimators.importance import mixture_moments
 from ..gaussian.base import Marginals
 from ..inference.exact import Exact
 from ..inference.rule import Approximation, SiteRule
-from ..parts.base import Part, Request
-from ..parts.densities import Where, densities
+from ..parts.base import Part, Request, Where
+from ..parts.densities import densities
 from ..parts.fitted import Fitted
 from ..results.densities import MarginalDensities
 from ..results.result import LOOResult
@@ -124,15 +124,13 @@ class Mixture(Part):
     def densities(
         self, kind: str, where: Where | None, workers: Workers
     ) -> tuple[MarginalDensities, list[str]]:
-        """Of the mixture."""
         problem, log_weights = self.problem, self.design.log_weights
-        if self.family.loaded is None:
-            members = self._members()
-            return densities(problem, members, log_weights, kind, where, workers)
-        if where and problem.given(where.x)[0].dim() > len(problem.prior.shape):
+        stacked = self.family.loaded is not None
+        if stacked and where and problem.given(where.x)[0].dim() > len(problem.prior.shape):
             raise ValueError("x may have no batch axes for this model's marginals. Flatten them.")
-        whole = [self.design.chunks[0].fitted(self.family)]
-        return densities(problem, whole, log_weights, kind, where, workers, stacked=True)
+        each = [self.design.chunks[0].fitted(self.family)] if stacked else self._members()
+        members = ((one.problem, one.rule, one.found) for one in each)
+        return densities(problem, members, log_weights, kind, where, workers, stacked=stacked)
 
     def _predict_loaded(self, x: Any) -> Latent:
         """The draws' axis comes after any batch axes that x has beyond the model's own."""

@@ -47,7 +47,7 @@ class Chunk:
     marginals: Marginals
     found: dict[str, Any]  # see `Approximation.state`
     concerns: list[Warning]
-    assessment: Assessment | None  # the one that nearly every caller wants next
+    assessment: Assessment | None  # by the cavities of single points
 
     def fitted(self, family: Family) -> Fitted:
         """With its matrices again."""
@@ -141,7 +141,7 @@ def _leading(values: Tensor, batched: bool) -> Tensor:
 
 
 def assessment(family: Family, fitted: Fitted, request: Request, batched: bool) -> Assessment:
-    """By any method but "exact". In a fold, the posterior itself predicts the held-out rows."""
+    """In a fold, the posterior itself predicts the held-out rows. Only that is "exact"."""
     task, units = fitted.task(request.partition, Workers()), fitted.problem.units
     if family.held_out is None:
         estimate = cavities(task)
@@ -158,7 +158,7 @@ def assessment(family: Family, fitted: Fitted, request: Request, batched: bool) 
         scores: Scores | None = predictions(marginal)
     else:
         scores = from_marginals(task, estimate, request)
-    result, _ = fitted.result(task, estimate, request.method, scores)
+    result = replace(fitted.result(task, estimate, scores)[0], _notes=estimate.notes)
     gap = None if scores is None else scores.gibbs_gap
     if gap is not None:
         gap = _leading(gap.sum(-2) if units.stacked else gap, batched)

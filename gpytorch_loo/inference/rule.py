@@ -51,7 +51,11 @@ class SiteRule(ABC):
 
     @abstractmethod
     def _solve(self, prior: Prior, density: Density, start: Sites | None = None) -> Approximation:
-        """Find the sites, from `start` if that cannot change the answer. Needs no gradients."""
+        """Find the sites, without gradients.
+
+        Laplace and EP use `start` only if it cannot change the answer. A variational start is the
+        model's own q, which is meant to choose the optimum.
+        """
 
     @abstractmethod
     def _surrogate(self, found: Approximation, prior: Prior, density: Density) -> Tensor:
@@ -64,7 +68,7 @@ class SiteRule(ABC):
         return None
 
     def _refit_start(self, found: Approximation, prior: Prior) -> Sites | None:
-        """Where a plain refit starts. A single dense output starts cold, as the tests' oracle."""
+        """Where a plain refit starts. A single dense output starts cold, as `infer` would."""
         return None if isinstance(prior, DensePrior) else found.posterior.sites
 
     def _concern(self, found: Approximation) -> Warning | None:

@@ -110,7 +110,8 @@ class Binomial(Density):
 
     def predictive_moments(self, latent: Marginals) -> Marginals:
         trials = self.successes + self.failures
-        p, q = _chance(latent, 1, 0).exp(), _chance(latent, 0, 1).exp()
+        rare = _chance(Marginals(-latent.mean.abs(), latent.variance), 1, 0).exp()
+        p, q = rare.where(latent.mean < 0, 1 - rare), (1 - rare).where(latent.mean < 0, rare)
         variance = trials * p * q
         if bool((trials > 1).any()):
             # Var(sigmoid f) = p q - E[sigmoid(f) sigmoid(-f)], and two trials split two ways.

@@ -155,6 +155,12 @@ def leading(vector: Tensor, like: Tensor) -> Tensor:
     return vector.view(-1, *[1] * like.dim())
 
 
+def spaced(lower: Tensor, upper: Tensor, count: int) -> Tensor:
+    """So many values from one end to the other, on a new first axis."""
+    shares = torch.linspace(0, 1, count, dtype=lower.dtype, device=lower.device)
+    return torch.lerp(lower, upper, leading(shares, lower))
+
+
 @functools.cache
 @torch.inference_mode(False)
 def _tables(device: torch.device) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .quadrature import Landmark, LogFunction, leading
+from .quadrature import Landmark, LogFunction, spaced
 
 _DROP = 0.5  # a Gaussian falls this far at one standard deviation
 _MAX_ROUNDS = 24
@@ -22,7 +22,7 @@ def find_landmark(log_function: LogFunction, y: Tensor) -> Landmark:
     def evaluate(f: Tensor) -> Tensor:
         return log_function(f).nan_to_num(nan=-math.inf, posinf=-math.inf, neginf=-math.inf)
 
-    steps = _between(-torch.ones_like(y), torch.ones_like(y), 48)
+    steps = spaced(-torch.ones_like(y), torch.ones_like(y), 49)
     grid = (steps * (100 * y.abs().clamp_min(1)).asinh()).sinh()
     guesses = torch.stack([y, y.log(), y.logit()]).nan_to_num(0.01, 0.02, -0.02)
     grid = torch.cat([grid, guesses]).sort(0).values
@@ -42,11 +42,6 @@ def find_landmark(log_function: LogFunction, y: Tensor) -> Landmark:
     return Landmark(torch.where(has_left | has_right, location, 0), torch.where(found, width, 1))
 
 
-def _between(start: Tensor, stop: Tensor, intervals: int) -> Tensor:
-    fractions = torch.linspace(0, 1, intervals + 1, dtype=start.dtype, device=start.device)
-    return torch.lerp(start, stop, leading(fractions, start))
-
-
 def _climb(evaluate: LogFunction, grid: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
     """Zoom in on the highest value until its neighbours are level with it."""
     for _ in range(_MAX_ROUNDS):
@@ -58,7 +53,7 @@ def _climb(evaluate: LogFunction, grid: Tensor, values: Tensor) -> tuple[Tensor,
         near = (grid >= lower) & (grid <= upper)
         if not bool((near & (values < top - 1e-3)).any()):
             break
-        grid = torch.cat([_between(lower, peak, 8), _between(peak, upper, 8)[1:]])
+        grid = torch.cat([spaced(lower, peak, 9), spaced(peak, upper, 9)[1:]])
         values = evaluate(grid)
     return peak, top[0]
 
@@ -69,7 +64,7 @@ def _descend(
     """Where the function falls by `_DROP` on the way to `outside`, and 1 / its slope there."""
     inner, outer = peak, torch.where(outside.isfinite(), outside, peak)
     for _ in range(_MAX_ROUNDS):
-        grid = _between(inner, outer, 16)
+        grid = spaced(inner, outer, 17)
         values = evaluate(grid)
         index = (values < top - _DROP).to(torch.uint8).argmax(0, keepdim=True).clamp_min(1)
         pair = torch.cat([index - 1, index])

@@ -33,6 +33,9 @@ class _Wrapper(Density):
     def slope_and_curvature(self, f: Tensor) -> tuple[Tensor, Tensor]:
         return self._density.slope_and_curvature(f)
 
+    def skew(self, latent: Marginals) -> Tensor:
+        return self._density.skew(latent)
+
     def safe_curvature(self, f: Tensor, curvature: Tensor) -> Tensor:
         return self._density.safe_curvature(f, curvature)
 
@@ -47,6 +50,10 @@ class _Wrapper(Density):
     @property
     def law(self) -> Law | None:
         return self._density.law
+
+    @property
+    def max_error(self) -> float:
+        return self._density.max_error
 
     @property
     def log_concave(self) -> bool:
@@ -106,6 +113,9 @@ class HeldOut(_Wrapper):
 
     def slope_and_curvature(self, f: Tensor) -> tuple[Tensor, Tensor]:
         return self._drop(super().slope_and_curvature(f))
+
+    def skew(self, latent: Marginals) -> Tensor:
+        return self._drop(super().skew(latent))
 
     def safe_curvature(self, f: Tensor, curvature: Tensor) -> Tensor:
         return self._drop(super().safe_curvature(f, curvature))

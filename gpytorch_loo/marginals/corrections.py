@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..gaussian.base import Marginals, Sites
+from ..gaussian.base import Marginals
 from ..gaussian.dense import DensePrior
 from ..gaussian.factor import DenseFactor
 from ..gaussian.triangular import dot, fold_product
@@ -132,9 +132,9 @@ def _nested(targets: Targets, given: Given) -> Tensor:
     rule, prior = targets.rule, given.prior
     assert isinstance(rule, Laplace | EP)
     if rule.tolerance == type(rule)().tolerance:
-        rule = replace(rule, tolerance=_TOLERANCE[type(rule)])
+        rule = replace(rule, tolerance=_TOLERANCE[EP if isinstance(rule, EP) else Laplace])
     mean = targets.mean + prior.shift(given.value)
-    start = Sites(*(part.where(~given.own, 0) for part in targets.summary.sites)).expand_as(mean)
+    start = targets.summary.sites.without(given.own).expand_as(mean)
     found = rule._solve(
         DensePrior(mean, targets.conditional_covariance(given)),
         HeldOut(targets.density, given.own),

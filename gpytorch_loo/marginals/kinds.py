@@ -19,7 +19,8 @@ _OF_RULE: dict[type, tuple[str, ...]] = {
 def require_kind(kind: str, rule: SiteRule | None = None, name: str = "marginals") -> None:
     """Refuse an unknown kind, or one that belongs to another method."""
     require_choice(name, kind, KINDS)
-    if rule is not None and kind not in (own := _OF_RULE.get(type(rule), _PLAIN)):
+    own = next((kinds for owner, kinds in _OF_RULE.items() if isinstance(rule, owner)), _PLAIN)
+    if rule is not None and kind not in own:
         other = "laplace" if kind in _OF_RULE[Laplace] else "ep"
         raise ValueError(
             f"{name}={kind!r} needs inference={other!r}, but the inference is {rule._name}, which "

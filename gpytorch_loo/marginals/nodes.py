@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .spline import Spline, spaced
+from ..likelihoods.quadrature import spaced
+from .spline import Spline
 
 #: From nodes, (K, ..., m), and a mask of the points that want them, to the log correction
 Evaluate = Callable[[Tensor, Tensor], Tensor]

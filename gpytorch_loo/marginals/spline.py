@@ -7,13 +7,7 @@ import torch
 from torch import Tensor
 
 from ..gaussian.triangular import identity
-from ..likelihoods.quadrature import leading
-
-
-def spaced(lower: Tensor, upper: Tensor, count: int) -> Tensor:
-    """So many values from one end to the other, on a new first axis."""
-    shares = torch.linspace(0, 1, count, dtype=lower.dtype, device=lower.device)
-    return lower + (upper - lower) * leading(shares, lower)
+from ..likelihoods.quadrature import spaced
 
 
 @dataclass(frozen=True)

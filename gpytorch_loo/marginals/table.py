@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ..gaussian.base import Marginals
+from ..likelihoods.quadrature import spaced
 from ..memory import require_memory, spare_entries
 from .marginal import Marginal
-from .spline import spaced
 
 _FIRST, _MOST, _ARRAYS = 201, 6401, 16
 _TOLERANCE = 1e-5  # of the trapezoid rule's total

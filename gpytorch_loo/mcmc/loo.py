@@ -120,7 +120,6 @@ def loo_from_draws(
         _groups=None if partition.singletons else partition.labels,
         _closed_form=False,
         _cavities=False,
-        _method=method,
         _notes=weights.summary(~refitted),
         _forecasts=(Forecast(tuple(terms), pointwise),),
         **description,
@@ -131,7 +130,7 @@ def waic_from_draws(smoothed: LOOResult, whole: Observations, chains: int, form:
     """It has no left-out distributions, so the moments stay those of PSIS."""
     log_prob = whole.log_prob
     equal = torch.full_like(log_prob, -math.log(len(log_prob)))
-    pointwise, _, influence = integrated_waic(equal, log_prob, Marginals(log_prob, 0 * equal), form)
+    pointwise, influence = integrated_waic(equal, log_prob, Marginals(log_prob, 0 * equal), form)
     return replace(
         smoothed,
         pointwise=pointwise,

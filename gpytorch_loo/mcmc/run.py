@@ -61,7 +61,7 @@ def sample_latents(
     whitened = whiten(problem.prior, sites)
     target = Target(whitened, problem.density)
     if settings.sampler is None:
-        rough = target.roughness() > _ROUGH and target.suits_gradients()
+        rough = target.roughness > _ROUGH and target.suits_gradients()
         settings = replace(settings, sampler="nuts" if rough else "slice")
     kernel: Callable[[Target], MCMCKernel] = (
         latent_nuts if settings.sampler == "nuts" else EllipticalSlice

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -22,7 +22,7 @@ from ..hyperparameters.sampled import NAMES
 from ..inference.ep import EP
 from ..inference.rule import SiteRule
 from ..memory import require_memory
-from ..parts.base import Part, Request
+from ..parts.base import Part, Request, Where
 from ..parts.fitted import Fitted
 from ..results import report
 from ..results.result import LOOResult
@@ -119,6 +119,12 @@ class Sampled(Part):
                 yield own.new_tensor(1 / len(white)), _predict(problem, own.unsqueeze(0), new)
 
         return mixture_of(components)
+
+    def densities(self, kind: str, where: Where | None, workers: Workers) -> NoReturn:
+        raise ValueError(
+            "MCMC needs no approximate marginals. Use `mean`, `variance` and `predict`, or "
+            "pass inference='laplace' or inference='ep'."
+        )
 
     def loo(self, request: Request) -> tuple[LOOResult, list[str]]:
         problem, settings, family = self.problem, self.settings, self._family

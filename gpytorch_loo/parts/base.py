@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -12,6 +12,7 @@ from ..errors import any_failure
 from ..estimators.partition import Partition
 from ..gaussian.base import Marginals
 from ..inference.rule import SiteRule
+from ..results.densities import MarginalDensities
 from ..results.result import LOOResult
 from ..sampling.diagnostics import Diagnostics
 from ..workers import Workers
@@ -29,6 +30,14 @@ class Request:
     marginals: str | None = None
     truncation: tuple[float, float] = 0.0, 0.0  # the constant and the interval
     form: str = "variance"
+
+
+class Where(NamedTuple):
+    """The user's new inputs, with their observations if there are any."""
+
+    x: Any
+    y: Any
+    keywords: Any
 
 
 class Part(ABC):
@@ -89,6 +98,12 @@ class Part(ABC):
     @abstractmethod
     def predict(self, x: Any) -> Latent:
         """At new inputs."""
+
+    @abstractmethod
+    def densities(
+        self, kind: str, where: Where | None, workers: Workers
+    ) -> tuple[MarginalDensities, list[str]]:
+        """At the training inputs or new ones, and what the user must be warned of."""
 
     @abstractmethod
     def loo(self, request: Request) -> tuple[LOOResult, list[str]]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,8 +13,10 @@ from ..adapters.source import Latent
 from ..estimators.cavity import cavities
 from ..estimators.marginals import at_rows
 from ..estimators.partition import Partition
+from ..estimators.task import Task
 from ..gaussian.base import Marginals
 from ..gaussian.low_rank import LowRankPrior
+from ..inference.rule import Approximation, SiteRule
 from ..marginals.kinds import is_global
 from ..marginals.marginal import Marginal
 from ..marginals.table import tabulate
@@ -24,20 +25,12 @@ from ..progress import bar
 from ..results import report
 from ..results.densities import MarginalDensities
 from ..workers import Workers
-from .fitted import Fitted
-
-
-class Where(NamedTuple):
-    """The user's new inputs, with their observations if there are any."""
-
-    x: Any
-    y: Any
-    keywords: Any
+from .base import Where
 
 
 def densities(
     problem: Problem,
-    members: Iterable[Fitted],
+    members: Iterable[tuple[Problem, SiteRule, Approximation]],
     log_weights: Tensor,
     kind: str,
     where: Where | None,
@@ -50,7 +43,7 @@ def densities(
     with bar(count > 1 and workers.progress, "Marginals", count, "value") as shown:
         for member in members:
             own = workers if count == 1 else replace(workers, progress=False)
-            each.append(_marginal(member, kind, where, own))
+            each.append(_marginal(*member, kind, where, own))
             shown.update()
     table, units = tabulate(each, log_weights, stacked=stacked), problem.units
     standard = Marginals(torch.zeros_like(table.latent.mean), torch.ones_like(table.latent.mean))
@@ -74,25 +67,32 @@ def densities(
     return result, report.doubts(table.doubts, None)
 
 
-def _marginal(fitted: Fitted, kind: str, where: Where | None, workers: Workers) -> Marginal:
-    problem = fitted.problem
+def _marginal(
+    problem: Problem,
+    rule: SiteRule,
+    found: Approximation,
+    kind: str,
+    where: Where | None,
+    workers: Workers,
+) -> Marginal:
     if where is None:
-        task = fitted.task(Partition.of_points(problem.prior), workers)
+        alone = Partition.of_points(problem.prior)
+        task = Task(problem.prior, problem.density, rule, found, alone, workers)
         return at_rows(task, cavities(task), kind)
-    new, posterior = problem.new_inputs(where.x), fitted.found.posterior
+    new, posterior = problem.new_inputs(where.x), found.posterior
     mean, variance = problem.source.predict(problem.data.inputs, posterior, new)[:2]
     density = None
     if where.y is not None:
         density = density_of(problem.likelihood, new_data(problem, *where), mean)
         mean = mean.expand_as(density.log_prob(mean))
     plain = Marginal(Marginals(mean, variance.clamp_min(0).expand_as(mean)), density)
-    if not is_global(kind, fitted.rule):
+    if not is_global(kind, rule):
         return plain
     require_dense(problem.prior, mean.shape[-1])
     prior, cross = problem.source.extend(problem.data.inputs, new)
     if isinstance(problem.prior, LowRankPrior):
         cross = problem.prior.features @ cross
     link = Link(prior.mean, prior.variance, cross.mT)
-    targets = Targets.of(problem.prior, problem.density, fitted.rule, posterior, link)
+    targets = Targets.of(problem.prior, problem.density, rule, posterior, link)
     wanted = torch.ones_like(mean, dtype=torch.bool)
     return plain.corrected(targets, kind, wanted, workers, left_out=True)

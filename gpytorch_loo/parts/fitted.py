@@ -26,9 +26,11 @@ from ..inference.rule import Approximation, SiteRule
 from ..marginals.kinds import is_global
 from ..progress import bar, ticks_to
 from ..results import report
+from ..results.densities import MarginalDensities
 from ..results.result import LOOResult
 from ..workers import Workers
-from .base import Part, Request
+from .base import Part, Request, Where
+from .densities import densities
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,15 @@ class Fitted(Part):
         latent = problem.source.predict(problem.data.inputs, self.found.posterior, new)
         return problem.units.prediction(latent, new)
 
+    def densities(
+        self, kind: str, where: Where | None, workers: Workers
+    ) -> tuple[MarginalDensities, list[str]]:
+        members, log_weights = (
+            [(self.problem, self.rule, self.found)],
+            self.problem.prior.mean.new_zeros(1),
+        )
+        return densities(self.problem, members, log_weights, kind, where, workers)
+
     def task(self, partition: Partition, workers: Workers) -> Task:
         """What the estimators take."""
         problem = self.problem
@@ -104,18 +115,18 @@ class Fitted(Part):
             scores = corrected_exact(task, str(request.marginals))
             error = (scores.pointwise - task.scores(estimate.latent)).abs()
             estimate = replace(estimate, refitted=task.mask(True), error=error)
-            return self.result(task, estimate, request.method, scores)
+            return self.result(task, estimate, scores)
         elif request.method == "exact":
             estimate = exact(task, estimate)
-        return self.result(task, estimate, request.method, from_marginals(task, estimate, request))
+        return self.result(task, estimate, from_marginals(task, estimate, request))
 
     def result(
-        self, task: Task, estimate: LeftOut, method: str, scores: Scores | None = None
+        self, task: Task, estimate: LeftOut, scores: Scores | None = None
     ) -> tuple[LOOResult, list[str]]:
         """Score an estimate, unless there are `scores` already. It returns what `loo` does."""
         concern = self.rule._concern(self.found)
         notes = estimate.notes if concern is None else (str(concern),)
-        result = score(task, estimate, _inference=self.rule._name, _method=method, _notes=notes)
+        result = score(task, estimate, _inference=self.rule._name, _notes=notes)
         alarms = []
         if self._gap is not None and concern is None:
             matters = self._gap_matters(result, self._gap)

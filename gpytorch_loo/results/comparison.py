@@ -15,7 +15,7 @@ from .result import LOOResult
 from .spread import group_sums, standard_error
 from .weights import pseudo_bma, stacking
 
-_SMALL, _ERRORS = 4.0, 2.0  # a difference that is acted on: in nats, and in standard errors
+SMALL, _ERRORS = 4.0, 2.0  # a difference that is acted on: in nats, and in standard errors
 _MANY, _FEW_TERMS = 11, 100  # models; independent points or groups
 _MAX_NAMES = 5
 _SHOWN = "{:.2f}".format
@@ -90,7 +90,7 @@ def compare(
     table["flagged"] = [one.flagged for one in each]
     alarms = _kinds(each)
     selection, by_chance = _selection(table["elpd"].tolist())
-    table.attrs["notes"] = [*_differences(table, best), *selection, *alarms, *_flags(each)]
+    table.attrs["notes"] = [*_differences(table, best), *selection, *alarms, *_caveats(each)]
     if alarms := selection * by_chance + alarms:
         warn(ReliabilityWarning(" ".join(alarms)))
     return table
@@ -104,10 +104,10 @@ def _listed(names: list[Hashable]) -> str:
 def _differences(table: pd.DataFrame, best: Entrant) -> list[str]:
     others, notes = table.iloc[1:], []
     size = -others["elpd_diff"]
-    small = size < _SMALL
+    small = size < SMALL
     unsure = ~small & (size < _ERRORS * others["se_diff"])
     for mask, reason in (
-        (small, f"under {_SMALL:g} nats"),
+        (small, f"under {SMALL:g} nats"),
         (unsure, f"within {_ERRORS:g} standard errors"),
     ):
         if mask.any():
@@ -153,7 +153,23 @@ def _kinds(each: list[Entrant]) -> list[str]:
     ]
 
 
-def _flags(each: list[Entrant]) -> list[str]:
-    if not (names := [one.name for one in each if one.flagged]):
-        return []
-    return [f"Points are still flagged in {_listed(names)}. Print each result to see what to do."]
+def _caveats(each: list[Entrant]) -> list[str]:
+    """What the results' own printouts say, as far as it bears on their ranking."""
+    notes, mixed = [], not all(one.optimistic for one in each)
+    for text, names in (
+        (
+            "Points are still flagged in {}. Print each result to see what to do.",
+            [one.name for one in each if one.flagged],
+        ),
+        (
+            "The estimator of {} fails for so flexible a model. Use loo(method='auto').",
+            [one.name for one in each if one.fails],
+        ),
+        (
+            "Only the hyperparameters of {} may have seen the left-out data, which favours them. "
+            "Pass the same hyperparameters= for all.",
+            [one.name for one in each if one.optimistic and mixed],
+        ),
+    ):
+        notes += [text.format(_listed(names))] * bool(names)
+    return notes

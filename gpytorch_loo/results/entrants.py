@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..errors import ReliabilityWarning, require, warn
+from .report import estimator_fails, is_optimistic
 from .result import LOOResult
 
 _SAME = 1e-5  # relative: float32, and a transform there and back
@@ -25,6 +26,8 @@ class Entrant:
     observed: Tensor
     p_loo: float
     flagged: int
+    fails: bool  # whether its estimator is past the point where that fails
+    optimistic: bool
     groups: Tensor | None
     y: Tensor | None  # (n, outputs)
     censoring: Tensor | None
@@ -84,6 +87,8 @@ def _members(name: Hashable, result: LOOResult, device: torch.device) -> list[En
             observed[index],
             float(p_loo[index]),
             int(flagged[index]),
+            estimator_fails(result._notes),
+            is_optimistic(result._treatment),
             None if result._groups is None else result._groups.to(device),
             None if y is None else y[index],
             None if censoring is None else censoring[index],

@@ -8,8 +8,7 @@ import pandas as pd
 from torch import Tensor
 
 from ..errors import optional_module, warn
-
-_MAX_K = 0.7
+from .report import MAX_K
 
 
 def frame_of(columns: dict[str, Tensor | None], like: Tensor) -> pd.DataFrame:
@@ -56,7 +55,7 @@ def elpd_data(result: Any, observed: Tensor, grouped: bool) -> Any:
     shape = zero if result.pareto_k is None else result.pareto_k.where(~result.refitted, 0)
     elpd, se, p_loo = float(result.elpd), float(result.se), float(result.p_loo)
     shared = {"n_samples": 0, "n_data_points": len(rows), "warning": bool(result.flagged.any())}
-    shared |= {"pareto_k": array(shape, "pareto_k"), "scale": "log", "good_k": _MAX_K}  # type: ignore[dict-item]
+    shared |= {"pareto_k": array(shape, "pareto_k"), "scale": "log", "good_k": MAX_K}  # type: ignore[dict-item]
     pointwise = array(result.pointwise, "elpd_i")
     if source.__name__ == "arviz" and source.__version__.startswith("0."):
         fields = {"elpd_loo": elpd, "se": se, "p_loo": p_loo, **shared, "loo_i": pointwise}

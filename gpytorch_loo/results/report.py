@@ -75,6 +75,8 @@ UNREACHED = (
     "optimistic for the same reason. Use loo(method='auto')."
 )
 FIXED = "Hyperparameters were held fixed. If they were fitted to these data, elpd is optimistic."
+MAX_K = 0.7  # of the importance weights' Pareto tail
+_FEW_GROUPS = 10
 _MAX_ROWS, _MAX_MODELS, _MAX_NAMES = 5, 10, 12
 
 
@@ -131,6 +133,24 @@ def flexibility(parameters: Tensor, counted: Tensor) -> tuple[str, bool]:
     return f"{text}{rows}. Use loo(method='auto').", True
 
 
+def estimator_fails(notes: tuple[str, ...]) -> bool:
+    """Whether `flexibility` or `UNREACHED` has said so. A stored result has only their words."""
+    return any(
+        note == UNREACHED or (note.startswith("p_eff") and "Use loo" in note) for note in notes
+    )
+
+
+def is_optimistic(treatment: str | None) -> bool:
+    """Whether the hyperparameters may have seen the left-out data, from the words on them."""
+    return "optimistic" in (treatment or FIXED)
+
+
+def few_groups(groups: int | None) -> list[str]:
+    """The note on a standard error from so many."""
+    few = groups is not None and groups < _FEW_GROUPS
+    return [f"With only {groups} groups, the standard errors are themselves uncertain."] * few
+
+
 def noise(error: float) -> str:
     """The warning for a large Monte Carlo error."""
     return f"The Monte Carlo error of elpd is large: {error:.2g} nats. Use more draws."
@@ -154,6 +174,7 @@ def header(
     """What was cross-validated, and how."""
     *batch, n = shape
     title = f"Leave-{'group' if groups else 'one'}-out cross-validation of {_count(n, 'point')}"
+    title = f"WAIC of {_count(n, 'point')}" if method.startswith("WAIC") else title
     title += f" with {_count(outputs, 'output')}" if outputs else ""
     title += f" in {groups:,} groups" if groups else ""
     title += f", for a batch of {' x '.join(map(str, batch))} models" if batch else ""

@@ -41,7 +41,8 @@ class LOOResult:
         refitted: Where the posterior without the point, or its group, was computed exactly.
         converged: Whether inference on all the data converged.
         error_estimate: How far the plain cavity's `pointwise` is from the exact one, in nats. It
-            is measured where `refitted`, and infinite where unknown. None for method="cavity".
+            is measured where `refitted`, and infinite where unknown. It needs method="auto" or
+            "exact", and inference other than MCMC; otherwise None.
         elbo_gap: For a variational model, how far its own q is below the ELBO's optimum, which
             is what was scored, in nats. Otherwise None.
         pareto_k: The shape of the importance weights' tail, which should be below 0.7. For draws
@@ -71,8 +72,8 @@ class LOOResult:
     _cavities: bool = True  # whether it rests on them, unless it is in closed form
     _treatment: str | None = None  # of the hyperparameters, unless they were held fixed
     _inference: str
-    _method: str
-    _notes: tuple[str, ...]
+    _method: str = ""  # in words, once `Posterior` has named it
+    _notes: tuple[str, ...] = ()
     _forecasts: tuple[Forecast, ...] = ()  # one for each model of a list
 
     @property
@@ -163,18 +164,19 @@ class LOOResult:
         notes = [*self._notes, *report.doubts(self._doubts, self._groups)]
         if self.mc_error is not None:
             notes.append(f"The Monte Carlo error of elpd is {float(self.mc_error.max()):.2g}.")
-        if not self._closed_form:
+        if self._closed_form or report.estimator_fails(self._notes):
+            notes += [report.FLAGGED] * bool(self.flagged.any())
+        else:
             notes.append(report.status(self.refitted, self.flagged, self._groups))
             if self._cavities:
                 notes[-1] += report.cavities(self.refitted, self.flagged, self.error_estimate)
-        elif bool(self.flagged.any()):
-            notes.append(report.FLAGGED)
-        if bool((self.mean.isnan() | self.variance.isnan()).any()):
+        if (self.mean.isnan() | self.variance.isnan()).any() and self.elpd.isfinite().all():
             notes.append("`mean` or `variance` is NaN where the likelihood states no such moment.")
         observed, shape = self._where_observed(), self.pointwise.shape
         if missing := int((~observed).sum()):
             notes.append(f"Missing observations ({missing:,}) score zero, and are not counted.")
         groups = None if self._groups is None else int(self._groups.max()) + 1
+        notes += report.few_groups(groups)
         how = f"{self._method} (closed form)" if self._closed_form else self._method
         outputs = self.mean.shape[-1] if self.mean.dim() > len(shape) else None
         header = report.header(shape, outputs, groups, self._inference, how)

@@ -5,6 +5,7 @@ Any sites give the right posterior, and good ones give chains that mix fast.
 """
 
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -48,6 +49,7 @@ class Target:
         slope = self.density.slope_and_curvature(f)[0] - self.slope
         return self._move_back(slope.addcmul_(self.precision, f - self.centre))
 
+    @cached_property
     def roughness(self) -> float:
         """The spread of `log_ratio` under the normal, in nats, at its worst in the batch."""
         with seeded(self.mean, 0):
@@ -57,7 +59,7 @@ class Target:
 
     def suits_gradients(self) -> bool:
         """False for a kink, a step, or a likelihood that is like one on the prior's scale."""
-        return self.density.smooth and self.roughness() < _WALL
+        return self.density.smooth and self.roughness < _WALL
 
     def start(self) -> Tensor:
         """A draw from the normal, or its centre if the likelihood rules that out."""

@@ -9,7 +9,14 @@ import torch
 from torch import Tensor
 
 from ..adapters.copies import device_of
-from ..adapters.data import TrainingData, as_inputs, as_tensor, same_values, training_data
+from ..adapters.data import (
+    TrainingData,
+    as_inputs,
+    as_keywords,
+    as_tensor,
+    same_values,
+    training_data,
+)
 from ..adapters.forward import arguments_for, split_inputs
 from ..adapters.likelihood import SEVERAL_OUTPUTS, density_of
 from ..errors import UnsupportedModelError
@@ -19,8 +26,10 @@ from .strategies import SiteStrategy
 def closure_of(mll: Any, x: Any, y: Any, keywords: Any) -> Callable[[], Tensor]:
     """Evaluate the objective on the model's own data if it has any, and otherwise on these."""
     model, given = mll.model, x is not None or y is not None
-    strategy = getattr(model, "variational_strategy", None)
+    strategy, keywords = getattr(model, "variational_strategy", None), as_keywords(keywords)
     if isinstance(model, gpytorch.models.AbstractModelList) and not given:
+        if keywords:
+            raise ValueError("A list takes no likelihood_kwargs: its likelihoods have the noise.")
         targets = [_targets(member) for member in model.models]
         return lambda: mll(model(*model.train_inputs), targets)
     if isinstance(model, gpytorch.models.ExactGP) and model.train_inputs is not None:
@@ -33,7 +42,7 @@ def closure_of(mll: Any, x: Any, y: Any, keywords: Any) -> Callable[[], Tensor]:
             raise ValueError("An ExactGP takes no likelihood_kwargs: its likelihood has the noise.")
         return lambda: mll(model(*inputs), own, *inputs)
     if isinstance(strategy, SiteStrategy) and not given:
-        return lambda: mll(model(*strategy._data.inputs), strategy._data.targets, **keywords or {})
+        return lambda: mll(model(*strategy._data.inputs), strategy._data.targets, **keywords)
     if x is None or y is None:
         raise ValueError(
             f"x and y must both be given for this {type(model).__name__}: call gloo.fit(mll, x, y)."
@@ -55,7 +64,7 @@ def _targets(model: gpytorch.models.ExactGP) -> Tensor:
 def _checked(owner: Any, inputs: tuple[Any, ...], y: Any, keywords: Any) -> TrainingData:
     likelihood, device = owner.likelihood, device_of(owner)
     if isinstance(likelihood, SEVERAL_OUTPUTS):
-        return TrainingData(as_inputs(inputs), as_tensor(y, "y"), dict(keywords or {})).to(device)
+        return TrainingData(as_inputs(inputs), as_tensor(y, "y"), as_keywords(keywords)).to(device)
     data = training_data(inputs, y, keywords).to(device)
     with contextlib.suppress(UnsupportedModelError):  # LOO's limits are not the objective's
         density_of(likelihood, data, torch.zeros_like(data.targets))

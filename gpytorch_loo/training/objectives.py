@@ -104,6 +104,8 @@ class SiteObjective(_ApproximateMarginalLogLikelihood):
         total = torch.zeros_like(like)
         for module in self.modules():
             for prior, closure, _ in getattr(module, "_priors", {}).values():
+                if prior is None:
+                    continue
                 terms = prior.log_prob(closure(module))
                 # A parameter's leading axes are its module's batch axes, which end the model's.
                 axes = min(batch_axes(module, terms, like.shape), like.dim())

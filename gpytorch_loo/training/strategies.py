@@ -134,10 +134,10 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
         """
         old = self._data
         if likelihood_kwargs is None:
-            if inputs is not None and any(values.dim() for values in old.keywords.values()):
+            if inputs is not None and old.per_row:
                 raise ValueError(
                     f"likelihood_kwargs must be given with new inputs: the model's "
-                    f"{list(old.keywords)} belong to its old rows."
+                    f"{old.per_row} belong to its old rows."
                 )
             likelihood_kwargs = old.keywords
         new = training_data(
