@@ -40,12 +40,12 @@ LIBRARIES = {
 def names_for(page, code):
     """What a reader would have at hand."""
     x, y, likelihood, _ = problem("probit", 20)
-    kernel, site = rbf(), torch.arange(20) % 4
+    kernel, part = rbf(), torch.arange(20) % 4
     half_t(kernel, "outputscale", 2.0)
     names = {"model": Sites("ep", x, y, likelihood, kernel), "variational_gp": Variational(x[:4])}
     names |= {"x": x, "y": y, "likelihood": likelihood, "x_new": x[:3] + 1, "y_new": y[:3]}
-    names |= {"site": site, "folds": site, "frame": pd.DataFrame({"patient": site})}
-    names |= {"time": x[:, 0].exp(), "event": y, "labels": site % 3, "self": Prior()}
+    names |= {"hospital": part, "folds": part, "frame": pd.DataFrame({"patient": part})}
+    names |= {"time": x[:, 0].exp(), "event": y, "labels": part % 3, "self": Prior()}
     names["multitask_svgp"] = Prior(rbf(batch_shape=torch.Size([3])))
     names["mll"] = gloo.EPMarginalLogLikelihood(likelihood, names["model"], 20)
     names["elbo"] = gpytorch.mlls.VariationalELBO(likelihood, names["variational_gp"], 20)

@@ -140,3 +140,11 @@ def test_noise_that_depends_on_the_task_is_exact():
     likelihood.noise = torch.tensor([0.1, 2.0])
     fixed = builtin.FixedNoiseGaussianLikelihood(0.1 + 1.9 * x[:, 1])
     close(gloo.loo(Exact(x, y, likelihood)).pointwise, gloo.loo(Exact(x, y, fixed)).pointwise, 1e-6)
+
+
+def test_a_scalar_keyword_of_the_model_serves_new_rows():
+    x, y, likelihood, _ = problem("poisson")
+    keywords = {"likelihood_kwargs": {"exposure": 2.0}}
+    model = Sites("ep", x[:5], y[:5], likelihood, **keywords)
+    expected = gloo.loo(Prior(), likelihood, x, y, inference="ep", **keywords)
+    close(gloo.loo(model, likelihood, x, y).pointwise, expected.pointwise, 1e-5)

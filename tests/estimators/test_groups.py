@@ -186,3 +186,10 @@ def test_a_group_too_large_for_memory_is_refused():
         assert gloo.loo(model, groups=torch.arange(100) % 5).elpd.isfinite()
         with pytest.raises(ValueError, match=r"holding out 90 points needs about.*smaller groups"):
             gloo.loo(model, groups=torch.arange(100) < 90)
+
+
+@pytest.mark.parametrize("count", [3, 9, 10])
+def test_a_standard_error_from_few_groups_has_a_note(count):
+    x, y, likelihood, _ = problem("gaussian")
+    text = str(gloo.loo(Exact(x, y, likelihood), groups=torch.arange(12) % count))
+    assert (f"With only {count} groups" in text) == (count < 10)

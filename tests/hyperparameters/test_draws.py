@@ -92,6 +92,13 @@ def test_a_list_takes_each_models_draws():
     close(result.pointwise, 2 * harmonic(torch.stack(list(members()))))
 
 
+@pytest.mark.parametrize("prefix", ["", "models.0."])
+def test_a_list_of_one_takes_its_draws_under_either_name(prefix):
+    given = {prefix + name: values for name, values in draws().items()}
+    result = gloo.loo(gpytorch.models.IndependentModelList(oracles.regression()), hyperparameters=given)
+    close(result.pointwise, harmonic(torch.stack(list(members()))))
+
+
 @pytest.mark.parametrize(
     ("given", "pattern"),
     [

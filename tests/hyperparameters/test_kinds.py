@@ -202,3 +202,29 @@ def test_no_tensor_is_made_on_the_default_device(inference, treatment):
     with torch.device("meta"):
         actual = answers()
     close(actual, answers(), 1e-10)
+
+
+def test_a_softmax_fold_finds_the_mode_that_the_other_rows_give():
+    _, (model, likelihood, x, y), options = kinds.softmax()
+    model, groups = with_length_prior(model), torch.arange(14) % 2
+    result = gloo.loo(
+        model, likelihood, x, y, hyperparameters="map", method="exact", groups=groups, **options
+    )
+    rest = gloo.infer(model, likelihood, x[::2], y[::2], hyperparameters="map", **options)
+    close(result.latent_mean[1::2], rest.predict(x[1::2]).mean, 5e-3)
+
+
+def test_only_gpytorchs_prefix_is_dropped_from_a_fixed_parameters_name():
+    model = oracles.regression()
+    model.draw_scale = torch.nn.Parameter(torch.ones(1).double())
+    text = str(gloo.loo(model, hyperparameters="map"))
+    assert "draw_scale" in text
+    assert "covar_module.outputscale" in text
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_mixture_passes_on_what_its_folds_report(monkeypatch):
+    monkeypatch.setattr(gloo.EP, "_concern", lambda self, found: UserWarning("sites were split."))
+    arguments, groups = oracles.probit_prior_arguments(20), torch.arange(20) // 10
+    text = str(gloo.loo(*arguments, inference="ep", hyperparameters="ccd", groups=groups))
+    assert "At some values of the hyperparameters: In some folds, sites" in " ".join(text.split())

@@ -295,3 +295,15 @@ def test_bad_arguments_are_named(options, pattern):
         gloo.loo(Prior(), tiny.likelihood, tiny.x, tiny.y, **{"inference": "ep"} | options)
     with pytest.raises(ValueError, match="form must be"):
         tiny.infer("ep").waic(form="v")
+
+
+@pytest.mark.parametrize(("rule", "kind"), [(gloo.Laplace, "cm2"), (gloo.EP, "1step")])
+def test_a_subclass_of_the_settings_has_the_same_kinds(rule, kind):
+    own = type("Own", (rule,), {})
+    close(*(infer("probit", each()).marginals(kind).mean for each in (own, rule)))
+
+
+def test_waic_is_not_called_cross_validation_and_gives_no_all_clear_where_it_fails():
+    text = str(infer("probit", "ep", scale=30.0).waic())
+    assert text.startswith("WAIC of 10 points")
+    assert "No point is flagged" not in text

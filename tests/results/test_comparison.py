@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 import gpytorch_loo as gloo
 from gpytorch_loo.results.weights import stacking
 
+from .. import oracles
 from ..models import Exact, Prior, close, rbf
 from ..problems import problem
 
@@ -253,3 +254,30 @@ def test_names_stay_text_and_the_table_stays_a_frame():
     assert table._repr_html_().count("&lt;b&gt;") == 2
     assert str(pickle.loads(pickle.dumps(table))) == str(table)
     assert type(table[["elpd"]].round(1)) is pd.DataFrame
+
+
+@pytest.mark.filterwarnings("ignore::gpytorch_loo.ReliabilityWarning")
+def test_a_failing_estimator_is_named():
+    x, y, likelihood, _ = problem("probit")
+    posterior = gloo.infer(Prior(rbf(0.3, 30.0)), likelihood, x, y, inference="ep")
+    results = {"waic": posterior.waic(), "auto": posterior.loo(), "exact": posterior.loo(method="exact")}
+    assert "The estimator of 'waic' fails" in notes(gloo.compare(results))
+    del results["waic"]
+    assert "fails" not in notes(gloo.compare(results))
+
+
+@pytest.mark.filterwarnings("ignore::gpytorch_loo.ReliabilityWarning")
+@pytest.mark.parametrize(
+    ("options", "favoured"),
+    [
+        ({}, True),
+        ({"hyperparameters": "map"}, True),
+        ({"hyperparameters": "ccd", "reweight": False}, True),
+        ({"hyperparameters": "map", "method": "exact"}, False),
+        ({"hyperparameters": "ccd"}, False),
+    ],
+)
+def test_a_model_whose_hyperparameters_alone_saw_the_data_is_named(options, favoured):
+    model = oracles.regression(8)
+    table = gloo.compare({"a": gloo.loo(model, **options), "b": gloo.loo(model, hyperparameters="ccd")})
+    assert ("Only the hyperparameters of 'a'" in notes(table)) == favoured

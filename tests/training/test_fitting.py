@@ -3,6 +3,7 @@
 import copy
 
 import gpytorch
+import pandas as pd
 import pytest
 import torch
 from botorch.fit import fit_gpytorch_mll
@@ -171,3 +172,22 @@ def test_a_length_scale_that_would_vanish_is_held_and_reported():
     with pytest.warns(UserWarning, match="held a length scale"):
         assert gloo.fit(exact_objective(x, y, kernel)).converged
     assert 1e-5 < kernel.base_kernel.lengthscale[0, 0] < 1e-2
+
+
+@pytest.mark.parametrize("given", [False, True])
+def test_per_point_data_may_be_a_data_frame(given):
+    def fitted(form):
+        x, y, likelihood, keywords = problem("poisson")
+        model, mll = trainable("laplace", x, y, likelihood, likelihood_kwargs=keywords)
+        gloo.fit(mll, *(x, y)[: 2 * given], likelihood_kwargs=form(keywords))
+        return model.covar_module.outputscale.detach()
+
+    close(fitted(pd.DataFrame), fitted(dict))
+
+
+def test_a_list_refuses_per_point_data():
+    x, y, noise, _ = problem("gaussian")
+    listed = gpytorch.models.IndependentModelList(Exact(x, y, noise))
+    mll = gpytorch.mlls.SumMarginalLogLikelihood(listed.likelihood, listed)
+    with pytest.raises(ValueError, match="no likelihood_kwargs"):
+        gloo.fit(mll, likelihood_kwargs={"noise": y.abs()})

@@ -128,3 +128,11 @@ def test_a_prior_on_the_model_itself_goes_to_each_member_of_a_batch():
     prior = GammaPrior(double(2), double(3))
     model.register_prior("scale_prior", prior, lambda m: m.covar_module.outputscale)
     close(12 * mll(model(x), y), gloo.infer(model).log_evidence + prior.log_prob(double([1, 2])))
+
+
+def test_a_prior_of_none_adds_nothing():
+    x, y, likelihood, _ = problem("probit")
+    model, mll = trainable("laplace", x, y, likelihood)
+    expected = mll(model(x), y).detach()
+    model.covar_module.register_prior("outputscale_prior", None, "outputscale")
+    close(mll(model(x), y), expected, 1e-6)
