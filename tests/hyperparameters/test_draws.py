@@ -95,7 +95,9 @@ def test_a_list_takes_each_models_draws():
 @pytest.mark.parametrize("prefix", ["", "models.0."])
 def test_a_list_of_one_takes_its_draws_under_either_name(prefix):
     given = {prefix + name: values for name, values in draws().items()}
-    result = gloo.loo(gpytorch.models.IndependentModelList(oracles.regression()), hyperparameters=given)
+    result = gloo.loo(
+        gpytorch.models.IndependentModelList(oracles.regression()), hyperparameters=given
+    )
     close(result.pointwise, harmonic(torch.stack(list(members()))))
 
 

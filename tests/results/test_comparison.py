@@ -260,7 +260,11 @@ def test_names_stay_text_and_the_table_stays_a_frame():
 def test_a_failing_estimator_is_named():
     x, y, likelihood, _ = problem("probit")
     posterior = gloo.infer(Prior(rbf(0.3, 30.0)), likelihood, x, y, inference="ep")
-    results = {"waic": posterior.waic(), "auto": posterior.loo(), "exact": posterior.loo(method="exact")}
+    results = {
+        "waic": posterior.waic(),
+        "auto": posterior.loo(),
+        "exact": posterior.loo(method="exact"),
+    }
     assert "The estimator of 'waic' fails" in notes(gloo.compare(results))
     del results["waic"]
     assert "fails" not in notes(gloo.compare(results))
@@ -279,5 +283,7 @@ def test_a_failing_estimator_is_named():
 )
 def test_a_model_whose_hyperparameters_alone_saw_the_data_is_named(options, favoured):
     model = oracles.regression(8)
-    table = gloo.compare({"a": gloo.loo(model, **options), "b": gloo.loo(model, hyperparameters="ccd")})
+    table = gloo.compare(
+        {"a": gloo.loo(model, **options), "b": gloo.loo(model, hyperparameters="ccd")}
+    )
     assert ("Only the hyperparameters of 'a'" in notes(table)) == favoured
