@@ -54,7 +54,7 @@ DOUBTS = {
     ),
     "growth": (
         "The correction's tail grows at {points}, so the density has no reliable normaliser. Use "
-        "'fact' or 'local' marginals, or inference='mcmc'."
+        "'local' marginals, or inference='mcmc'."
     ),
     "correction": (
         "The correction is undefined or too rough to interpolate at {points}, as happens when "
