@@ -12,6 +12,7 @@ from .tables import MISSING, TABLES, Row, Table, difference
 
 STRETCHES = (0.25, 0.5, 1.0, 2.0, 4.0)
 TAILS = (0.625, 1.0, 2.0, 4.0, 8.0)  # GPyTorch needs more than two degrees of freedom.
+_MARKERS = ".osx^v+1"  # so that curves which coincide both show
 
 
 def variants(model: Model) -> list[Model]:
@@ -54,15 +55,15 @@ class Flexibility:
 
     def _panel(self, axes: Axes, model: Model) -> None:
         curves = {row.title.strip('`"'): curve(row, model) for row in self.table.rows}
-        for title, points in curves.items():
-            axes.plot(*np.reshape(points, (-1, 2)).T, marker=".", label=title)
+        axes.set_yscale("symlog", linthresh=1)
+        for (title, points), marker in zip(curves.items(), _MARKERS, strict=False):
+            axes.plot(*np.reshape(points, (-1, 2)).T, marker=marker, fillstyle="none", label=title)
         robust, truth = model.data == ROBUST, model.saved(self.table.rows[0].needs[1])
         if truth:
             fitted = DEGREES_OF_FREEDOM if robust else truth["p_loo"] / len(truth["pointwise"])
             axes.axvline(fitted, color="grey", linestyle="--")
         done, wanted = sum(map(len, curves.values())), len(curves) * len(variants(model))
         note = f" ({wanted - done} of {wanted} {MISSING})" if done < wanted else ""
-        axes.set_yscale("symlog", linthresh=1)
         axes.set_title(model.data.title() + note, size="medium")
         axes.set(xlabel="Degrees of freedom" if robust else "p_eff / n", ylabel="Bias (nats)")
 
