@@ -15,6 +15,7 @@ from ..gaussian.sensitivity import Sensitivity, SiteGradient
 from ..gaussian.triangular import dot, ratio
 from ..likelihoods.density import Density
 from .ep import EP
+from .exact import Exact
 from .laplace import Laplace
 from .rule import Approximation, SiteRule, zero_with_gradient
 
@@ -39,7 +40,7 @@ def feedback(
     direct: SiteGradient,
 ) -> Feedback:
     """`direct` is the objective's gradient if the sites were free."""
-    assert isinstance(rule, Laplace | EP), "A new rule needs the adjoint of its own fixed point."
+    assert isinstance(rule, Exact | Laplace | EP), "A new rule needs its fixed point's adjoint."
     follow = _moment_matching if isinstance(rule, EP) else _taylor_expansion
     return follow(found, density, sensitivity, direct)
 

@@ -69,8 +69,8 @@ class Diagnostics(NamedTuple):
     def summary(self) -> str:
         """In words."""
         return (
-            f"Of {self.draws:,} draws, the worst split R-hat is {self.r_hat:.3f}, the lowest "
-            f"effective sample size is {self.ess:,.0f}, and {self.divergences:,} diverged."
+            f"Of {self.draws:,} draws, split R-hat is at most {self.r_hat:.3f}, the effective "
+            f"sample size is at least {self.ess:,.0f}, and {self.divergences:,} diverged."
         )
 
     @property

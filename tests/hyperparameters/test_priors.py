@@ -89,12 +89,12 @@ def test_a_frozen_parameter_stays_fixed_despite_its_prior():
 
 
 def test_the_error_for_no_prior_shows_a_way_that_works():
-    model = Exact(*problem("gaussian")[:3])
-    with pytest.raises(ValueError, match=r"register_prior\('lengthscale_prior', prior, 'length"):
-        gloo.loo(model, hyperparameters="ccd")
-    prior = gloo.HalfStudentTPrior(4, 2)
-    model.covar_module.base_kernel.register_prior("lengthscale_prior", prior, "lengthscale")
-    assert len(gloo.infer(model, hyperparameters="ccd").weights) == 3
+    parts = problem("gaussian")[:3]
+    with pytest.raises(ValueError, match=r"lengthscale_prior=gloo.HalfStudentTPrior\(4, 2\)"):
+        gloo.loo(Exact(*parts), hyperparameters="ccd")
+    model = Exact(*parts, rbf(lengthscale_prior=gloo.HalfStudentTPrior(4, 2)))
+    posterior = pickle.loads(pickle.dumps(gloo.infer(model, hyperparameters="ccd")))
+    assert len(posterior.weights) == 3
 
 
 def test_the_units_of_x_and_y_change_nothing():
