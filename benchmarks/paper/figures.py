@@ -20,16 +20,23 @@ def variants(model: Model) -> list[Model]:
     return [replace(model, factor=factor) for factor in factors]
 
 
+def position(model: Model) -> float:
+    """On the x axis. p_eff is that of Gaussian predictions, so that all figures share it."""
+    if model.data == ROBUST:
+        return DEGREES_OF_FREEDOM * model.factor
+    exact = model.saved("exact")
+    return exact["p_loo"] / len(exact["pointwise"]) if exact else np.nan
+
+
 def curve(row: Row, model: Model) -> list[tuple[float, float]]:
     """The saved points of one estimate. The bias is NaN where it diverges."""
     points = []
     for variant in variants(model):
         estimate, truth = map(variant.saved, row.needs)
         if estimate and truth:
-            flexibility = truth["p_loo"] / len(truth["pointwise"])
-            x = DEGREES_OF_FREEDOM * variant.factor if model.data == ROBUST else flexibility
             finite = np.isfinite(estimate["pointwise"]).all()
-            points.append((x, difference(estimate, truth)[0] if finite else np.nan))
+            bias = difference(estimate, truth)[0] if finite else np.nan
+            points.append((position(variant), bias))
     return points
 
 
@@ -38,7 +45,8 @@ class Flexibility:
     table: Table
 
     def work(self, data: str, model: Callable[[str, str], Model]) -> Iterator[tuple[Model, str]]:
-        for own, name in self.table.work(data, model):
+        plain = model(data, self.table.rows[0].inference), "exact"
+        for own, name in (plain, *self.table.work(data, model)):
             yield from ((variant, name) for variant in variants(own))
 
     def draw(self, data: Sequence[str], model: Callable[[str, str], Model]) -> Figure:
@@ -58,14 +66,15 @@ class Flexibility:
         axes.set_yscale("symlog", linthresh=1)
         for (title, points), marker in zip(curves.items(), _MARKERS, strict=False):
             axes.plot(*np.reshape(points, (-1, 2)).T, marker=marker, fillstyle="none", label=title)
-        robust, truth = model.data == ROBUST, model.saved(self.table.rows[0].needs[1])
-        if truth:
-            fitted = DEGREES_OF_FREEDOM if robust else truth["p_loo"] / len(truth["pointwise"])
-            axes.axvline(fitted, color="grey", linestyle="--")
+        axes.update_datalim([(0, -1), (0, 1)], updatex=False)  # A nat is the scale that matters.
+        axes.axvline(position(model), color="grey", linestyle="--")
+        axes.autoscale_view()
+        axes.locator_params("x", nbins=4)
         done, wanted = sum(map(len, curves.values())), len(curves) * len(variants(model))
         note = f" ({wanted - done} of {wanted} {MISSING})" if done < wanted else ""
         axes.set_title(model.data.title() + note, size="medium")
-        axes.set(xlabel="Degrees of freedom" if robust else "p_eff / n", ylabel="Bias (nats)")
+        label = "Degrees of freedom" if model.data == ROBUST else "p_eff / n"
+        axes.set(xlabel=label, ylabel="Bias (nats)")
 
 
 FIGURES = {name: Flexibility(TABLES[name]) for name in ("laplace", "ep", "cm2", "fact")}
