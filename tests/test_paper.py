@@ -135,6 +135,8 @@ def test_the_samplers_cells_are_cut_to_the_budget(tmp_path, monkeypatch):
     model = Model("ripley", "ep", Store(tmp_path), budget=450)
     model.ensure("inference", lambda: {"seconds": 1.0})
     cells.compute(model, "psis")
-    cells.compute(model, "exact-joint")
     assert cells.read(model, "psis")["draws"] == 80
+    cells.compute(replace(model, budget=79), "exact-joint")
+    assert cells.read(model, "exact-joint") is None
+    cells.compute(replace(model, budget=80), "exact-joint")
     assert len(cells.read(model, "exact-joint")["rows"]) == 2

@@ -19,7 +19,8 @@ MARGINALS = ("gaussian", "local", "cm2", "fact")
 DRAWS, FEWEST_DRAWS, CHAINS = 6000, 400, 2
 BRUTE_FORCE = gloo.MCMC(num_samples=500, warmup=100, num_chains=CHAINS)
 _BOSTON_SHIFT, _BOSTON_ROWS = -1122.758, 506  # its y is standardised here
-_INFERENCES_A_DRAW = 5  # roughly, of either slice sampler over hyperparameters
+# Rough costs. The joint sampler keeps its sites, where the other solves them at each proposal.
+_INFERENCES_A_DRAW, _INFERENCES_A_JOINT_DRAW = 5, 1
 
 # The method of `Posterior` behind each estimate at fixed hyperparameters, and its arguments.
 ESTIMATES: dict[str, tuple[str, dict[str, str]]] = {
@@ -105,8 +106,8 @@ def _integrated(model: Model, hyperparameters: str | gloo.MCMC, **options: Any) 
     return _scores(posterior.loo, **{"method": "cavity"} | options)
 
 
-def _affordable_draws(model: Model) -> int:
-    return int(model.budget / (_INFERENCES_A_DRAW * _whole(model, "inference")["seconds"]))
+def _affordable_draws(model: Model, inferences: int = _INFERENCES_A_DRAW) -> int:
+    return int(model.budget / (inferences * _whole(model, "inference")["seconds"]))
 
 
 def _psis(model: Model) -> Cell:
@@ -154,7 +155,8 @@ def _ccd_fold(model: Model, name: str, row: int) -> Cell:
 
 def _joint_folds(model: Model) -> None:
     """The other rows are one group. That fold and the whole posterior cost a run each."""
-    runs = _affordable_draws(model) // (CHAINS * (BRUTE_FORCE.num_samples + BRUTE_FORCE.warmup))
+    steps = CHAINS * (BRUTE_FORCE.num_samples + BRUTE_FORCE.warmup)
+    runs = _affordable_draws(model, _INFERENCES_A_JOINT_DRAW) // steps
     if runs < 4:
         return
     order = _order(model, "exact-joint")
