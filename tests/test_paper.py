@@ -136,7 +136,7 @@ def test_the_samplers_cells_are_cut_to_the_budget(tmp_path, monkeypatch):
     model.ensure("inference", lambda: {"seconds": 1.0})
     cells.compute(model, "psis")
     assert cells.read(model, "psis")["draws"] == 80
-    cells.compute(replace(model, budget=79), "exact-joint")
+    cells.compute(replace(model, budget=159), "exact-joint")
     assert cells.read(model, "exact-joint") is None
-    cells.compute(replace(model, budget=80), "exact-joint")
+    cells.compute(replace(model, budget=160), "exact-joint")
     assert len(cells.read(model, "exact-joint")["rows"]) == 2

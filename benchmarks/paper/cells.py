@@ -20,7 +20,7 @@ DRAWS, FEWEST_DRAWS, CHAINS = 6000, 400, 2
 BRUTE_FORCE = gloo.MCMC(num_samples=500, warmup=100, num_chains=CHAINS)
 _BOSTON_SHIFT, _BOSTON_ROWS = -1122.758, 506  # its y is standardised here
 # Rough costs. The joint sampler keeps its sites, where the other solves them at each proposal.
-_INFERENCES_A_DRAW, _INFERENCES_A_JOINT_DRAW = 5, 1
+_INFERENCES_A_DRAW, _INFERENCES_A_JOINT_DRAW = 5, 2
 
 # The method of `Posterior` behind each estimate at fixed hyperparameters, and its arguments.
 ESTIMATES: dict[str, tuple[str, dict[str, str]]] = {
