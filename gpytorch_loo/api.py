@@ -106,8 +106,9 @@ def _infer(
     """`infer`, which refuses bad arguments of `loo` before the work and not after it."""
     if not isinstance(given.model, nn.Module):
         raise ValueError(f"model must be a GPyTorch model, but is a {type(given.model).__name__}.")
-    with without_gradients(), seeded(given.model, plan.seed):
-        read = [read_model(one, plan.rule, plan.workers.progress) for one in split_list(given)]
+    with without_gradients():
+        with seeded(given.model, plan.seed):
+            read = [read_model(one, plan.rule, plan.workers.progress) for one in split_list(given)]
         _, partitions = Rows([problem for problem, _ in read]).partitions(groups)
         for (problem, rule), partition in zip(read, partitions, strict=True):
             (options or Options()).require_possible(problem, rule, plan.sampled(problem), partition)

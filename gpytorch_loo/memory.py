@@ -1,9 +1,11 @@
 """Refuse work that cannot fit in memory before it allocates."""
 
 import functools
+import itertools
 import math
 import numbers
 import os
+import sys
 from contextvars import ContextVar
 from pathlib import Path
 
@@ -12,7 +14,7 @@ import torch
 
 _GIB = 2**30
 _DEFAULT_SHARE = 0.8
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CGROUP_LIMITS = ("sys/fs/cgroup", "memory.max"), ("sys/fs/cgroup/memory", "memory.limit_in_bytes")
 _UNKNOWN_MEMORY = 16 * _GIB
 _LARGEST_HEAP_BLOCK = 30 * 2**20
 _limits: ContextVar[tuple[float, ...]] = ContextVar("memory_limits", default=())
@@ -79,20 +81,50 @@ def retain_pages(entries: float, device: torch.device) -> None:
 
 
 def _limit(device: torch.device) -> float:
-    return _limits.get()[-1] if _limits.get() else _DEFAULT_SHARE * _total_memory(device)
+    if limits := _limits.get():
+        return limits[-1]
+    if device.type == "cuda":
+        return _DEFAULT_SHARE * torch.cuda.get_device_properties(device).total_memory
+    return _DEFAULT_SHARE * min(_machine_memory(), _address_space())
 
 
 @functools.cache
-def _total_memory(device: torch.device) -> int:
-    if device.type == "cuda":
-        return int(torch.cuda.get_device_properties(device).total_memory)
+def _machine_memory(root: Path = Path("/")) -> int:
+    """The least of the physical memory and the limits of this process's cgroup and its parents."""
     try:
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
         total = _UNKNOWN_MEMORY
-    for name in _CGROUP_LIMITS:
-        try:
-            total = min(total, int(Path(name).read_text()))
-        except (OSError, ValueError):  # not in a container, or its limit is "max"
-            continue
+    groups = [line.split(":", 2)[-1] for line in _read(root / "proc/self/cgroup").splitlines()]
+    for group, (mount, name) in itertools.product(["/", *groups], _CGROUP_LIMITS):
+        for folder in (Path(group), *Path(group).parents):
+            limit = _read(root / mount / str(folder).lstrip("/") / name).strip()
+            total = min(total, int(limit)) if limit.isdigit() else total  # it may be "max"
     return total
+
+
+def _address_space() -> float:
+    """What `ulimit -v` and `ulimit -d` leave, beside the libraries and data that are mapped."""
+    if sys.platform != "linux":
+        return math.inf
+    import resource
+
+    left = math.inf
+    for kind, field in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            pages = _read(Path("/proc/self/statm")).split() or ["0"] * 6
+            left = min(left, max(limit - int(pages[field]) * resource.getpagesize(), 0))
+    return left
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
+
+
+def is_allocation_failure(error: BaseException) -> bool:
+    """Whether memory ran out. On the CPU, torch says so only in the text of a RuntimeError."""
+    signs = "allocate memory", "not enough memory", "out of memory", "bad_alloc"
+    return isinstance(error, MemoryError) or any(sign in str(error) for sign in signs)

@@ -1,23 +1,68 @@
-"""Reproducible randomness that leaves the global random state alone."""
+"""Seeds and other settings of the whole process, changed safely among threads."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+#: Held while a setting of the whole process is changed: torch's generator or default dtype, or a
+#: setting of GPyTorch or Pyro. Two threads would otherwise restore each other's changes. No code
+#: may wait for a worker while it holds this lock.
+GLOBAL_SETTINGS = threading.RLock()
+
+_generator: ContextVar[torch.Generator | None] = ContextVar("generator", default=None)
+
 
 @contextmanager
-def seeded(owner: nn.Module | Tensor, seed: int) -> Iterator[None]:
-    """Seed the CPU and the owner's GPUs, and put their generators back afterwards."""
-    tensors = [owner] if isinstance(owner, Tensor) else owner.parameters()
-    devices = {tensor.device for tensor in tensors if tensor.is_cuda}
-    with torch.random.fork_rng(devices=list(devices), device_type="cuda"):
+def seeded(model: nn.Module, seed: int) -> Iterator[None]:
+    """Seed torch's global generators for a user's `forward`, and put them back afterwards."""
+    devices = {tensor.device for tensor in model.parameters() if tensor.is_cuda}
+    with GLOBAL_SETTINGS, torch.random.fork_rng(devices=list(devices), device_type="cuda"):
         torch.default_generator.manual_seed(seed)
         for device in devices:
             torch.cuda.default_generators[device.index].manual_seed(seed)
         yield
+
+
+@contextmanager
+def default_dtype(dtype: torch.dtype) -> Iterator[None]:
+    """Change torch's default dtype for a while."""
+    with GLOBAL_SETTINGS:
+        previous = torch.get_default_dtype()
+        try:
+            torch.set_default_dtype(dtype)
+            yield
+        finally:
+            torch.set_default_dtype(previous)
+
+
+@contextmanager
+def random_stream(like: Tensor, seed: int) -> Iterator[None]:
+    """Give the package's own draws in this thread a new generator, on the device of `like`."""
+    token = _generator.set(torch.Generator(like.device).manual_seed(seed))
+    try:
+        yield
+    finally:
+        _generator.reset(token)
+
+
+def generator() -> torch.Generator | None:
+    """The generator of the innermost `random_stream`. None stands for torch's global one."""
+    return _generator.get()
+
+
+def normal_like(like: Tensor) -> Tensor:
+    """Standard normal draws from the current stream."""
+    return torch.empty_like(like).normal_(generator=generator())
+
+
+def uniform_like(like: Tensor) -> Tensor:
+    """Draws between zero and one from the current stream."""
+    return torch.empty_like(like).uniform_(generator=generator())
 
 
 def offspring(seed: int, *path: int) -> int:

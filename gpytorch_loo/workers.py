@@ -3,9 +3,8 @@
 import io
 import numbers
 import pickle
-import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -15,12 +14,11 @@ import torch
 
 from .memory import chosen_limit, memory_limit
 from .progress import bar, ticks_to
+from .seeding import GLOBAL_SETTINGS, default_dtype
 from .storage import CodePickler
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
-# A job seeds torch's global generator, so the threads of one process must take turns.
-_TURN = threading.Lock()
 
 
 @contextmanager
@@ -73,12 +71,15 @@ class Workers:
         try:  # as an array, which joblib maps into memory or sends to each machine once
             CodePickler(buffer := io.BytesIO()).dump(job)
             payload = np.frombuffer(buffer.getvalue(), dtype=np.uint8)
+        except MemoryError:
+            raise
         except Exception as error:
             raise ValueError(
                 f"The model cannot be sent to other workers, since it cannot be pickled ({error}). "
                 "Take that attribute out of it, or pass n_jobs=1."
             ) from error
-        context = chosen_limit(), torch.get_default_dtype()
+        with GLOBAL_SETTINGS:
+            context = chosen_limit(), torch.get_default_dtype()
         try:
             parallel = joblib.Parallel(self.n_jobs, return_as="generator")
         except ValueError:  # a backend that answers all at once
@@ -88,14 +89,8 @@ class Workers:
 
 def _work(payload: Any, item: Any, limit: memory_limit | None, dtype: torch.dtype) -> Any:
     """One job, under the caller's settings."""
-    with _TURN, without_gradients():
-        own = torch.get_default_dtype()
-        torch.set_default_dtype(dtype)
-        try:
-            job = pickle.loads(payload)
-            if limit is None:
-                return job(item)
-            with limit:
-                return job(item)
-        finally:
-            torch.set_default_dtype(own)
+    with GLOBAL_SETTINGS:
+        same = torch.get_default_dtype() == dtype  # as it is for a thread of the caller's process
+    precision = nullcontext() if same else default_dtype(dtype)
+    with without_gradients(), precision, limit or nullcontext():
+        return pickle.loads(payload)(item)

@@ -11,8 +11,18 @@ from torch import Tensor, nn
 from ..errors import UnsupportedModelError, require
 from ..gaussian.base import Marginals
 from ..likelihoods.quadrature import leading
+from ..tables import column_names, column_order
 from .arguments import Arguments
-from .data import TrainingData, as_inputs, as_tensor, columns, same_values, training_data
+from .copies import device_of
+from .data import (
+    TrainingData,
+    as_inputs,
+    as_keywords,
+    as_tensor,
+    columns,
+    same_values,
+    training_data,
+)
 from .forward import Inputs, broadcast, guarded
 
 _PLAIN_POSTERIORS = (
@@ -32,15 +42,27 @@ def is_botorch(model: nn.Module) -> bool:
     return hasattr(model, "posterior") and hasattr(model, "transform_inputs")
 
 
+def _private(owner: Any, name: str, otherwise: Any) -> Any:
+    """A private attribute that BoTorch's classes must have, and that others may lack."""
+    if hasattr(owner, name) or not any(
+        c.__module__.startswith("botorch.") for c in type(owner).__mro__
+    ):
+        return getattr(owner, name, otherwise)
+    raise UnsupportedModelError(
+        f"This version of BoTorch gives {type(owner).__name__} no `{name}`, so the model cannot be "
+        "read. Upgrade gpytorch_loo, or use BoTorch 0.18."
+    )
+
+
 def stacks_outputs(model: nn.Module) -> bool:
     """Whether the model keeps its outputs as the last axis of a batch of exact GPs."""
-    several = getattr(model, "_num_outputs", 1) > 1 and hasattr(model, "_aug_batch_shape")
-    return several and isinstance(model, models.ExactGP)
+    batched = any(c.__name__ == "BatchedMultiOutputGPyTorchModel" for c in type(model).__mro__)
+    return batched and isinstance(model, models.ExactGP) and model.num_outputs > 1
 
 
 def is_fully_bayesian(model: nn.Module) -> bool:
     """Whether the first axis of the model's batch runs over draws of its hyperparameters."""
-    return is_botorch(model) and getattr(model, "_is_fully_bayesian", False)
+    return is_botorch(model) and _private(model, "_is_fully_bayesian", False)
 
 
 def require_plain_posterior(model: Any) -> None:
@@ -49,10 +71,12 @@ def require_plain_posterior(model: Any) -> None:
     owner = getattr(method, "__qualname__", "").partition(".")[0]
     if is_fully_bayesian(model) and method.__module__.startswith("botorch.models.fully_bayesian"):
         return
-    if getattr(model, "_is_ensemble", False):
+    if _private(model, "_is_ensemble", False):
         what = "predicts with a mixture whose members are not posterior draws"
     elif owner not in _PLAIN_POSTERIORS or not method.__module__.startswith("botorch."):
         what = "has a `posterior` of its own"
+    elif not getattr(model, "_apply_noise", method).__module__.startswith("botorch."):
+        what = "adds its noise in a way of its own"
     else:
         return
     raise UnsupportedModelError(
@@ -99,9 +123,20 @@ def gp_inputs(model: Any, inputs: Inputs) -> Inputs:
     return (x.unsqueeze(-3) if stacks_outputs(model) else x, *inputs[1:])
 
 
+def eval_inputs(model: Any, inputs: Inputs) -> Inputs:
+    """The inputs that one of this package's strategies holds, as `forward` takes them in eval mode.
+
+    BoTorch's `forward` applies the input transform only in train mode. On leaving it, BoTorch
+    transforms an ExactGP's training inputs, but it does not find those of a strategy.
+    """
+    if not is_botorch(model) or model.training or _private(model, "_has_transformed_inputs", False):
+        return inputs
+    return gp_inputs(model, tuple(part.to(device_of(model)) for part in inputs))
+
+
 def original_inputs(model: Any, inputs: Inputs) -> Inputs:
     """The GP's inputs as the user gave them, if they are the ones that the model holds."""
-    original = getattr(model, "_original_train_inputs", None)
+    original = _private(model, "_original_train_inputs", None) if is_botorch(model) else None
     own = original is not None and same_values(model.train_inputs[0], inputs[0])
     return (original,) if own and original is not None else inputs
 
@@ -117,14 +152,15 @@ def gp_data(
     inputs = as_inputs(tuple(own[0]) if given.x is None else (given.x,))
     if given.x is not None:
         inputs = gp_inputs(model, (inputs[0].to(device),))
-    outputs = model._num_outputs if stacked else outputs
-    n, keywords = inputs[0].shape[-2], dict({} if given.keywords is None else given.keywords)
+    outputs = model.num_outputs if stacked else outputs
+    n, keywords = inputs[0].shape[-2], as_keywords(given.keywords)
     warp, y = Warp.of(model, inputs), given.y
     if y is None:
         y = own[1].mT if stacked else own[1]
     y = columns(as_tensor(y, "y", missing=missing), "y", n, outputs or 1).double().to(device)
     if (noise := keywords.get("noise")) is not None:
-        noise = as_tensor(noise, "noise").to(y)
+        order = column_order(noise, column_names(given.y), "noise", strict=False)
+        noise = as_tensor(noise, "noise", order=order).to(y)
         noise = columns(noise, "noise", n, outputs or 1) if noise.dim() else noise.expand_as(y)
     if warp is not None:
         original = warp(y) if given.y is None else y
@@ -158,7 +194,7 @@ class Warp:
     @property
     def linear(self) -> bool:
         """Whether a Gaussian stays one."""
-        return bool(getattr(self.transform, "_is_linear", False))
+        return bool(_private(self.transform, "_is_linear", False))
 
     def __call__(self, values: Tensor) -> Tensor:
         batch = broadcast("x", self.x.shape[:-2], values.shape[:-2])

@@ -10,7 +10,7 @@ import functools
 import itertools
 from collections import OrderedDict
 from collections.abc import Callable, Container, Mapping
-from types import CellType, FunctionType, MethodType
+from types import CellType, FunctionType, MethodType, SimpleNamespace
 from typing import Any, TypeVar
 
 import gpytorch
@@ -21,46 +21,65 @@ from torch import Tensor, nn
 T = TypeVar("T")
 _ATOMS = frozenset({type(None), bool, int, float, str, torch.Size})
 _HOOKS = frozenset(name for name in vars(nn.Module()) if "hook" in name)
+_TRAINING_HOOKS = tuple(name for name in _HOOKS if name.endswith("hooks") and "forward" not in name)
 
 
 class _Copier:
-    """Copies modules, tensors and plain containers. Anything else is shared.
+    """Copies modules, tensors, containers and functions, with what they refer to.
 
-    So are the attributes named in `idle` while they are empty.
+    `detached` copies keep no tie to the originals: plain Python objects, such as a dataclass of
+    settings, are copied too. Anything else is shared. So are the attributes named in `idle`
+    while they are empty.
     """
 
-    def __init__(self, convert: Callable[[Tensor], Tensor], idle: Container[str] = ()) -> None:
-        self._convert, self._idle = convert, idle
+    def __init__(
+        self, convert: Callable[[Tensor], Tensor], *, detached: bool, idle: Container[str] = ()
+    ) -> None:
+        self._convert, self._detached, self._idle = convert, detached, idle
         self._copies: dict[int, Any] = {}
         self.pairs: list[tuple[nn.Module, nn.Module, dict[str, Any]]] = []
 
     def __call__(self, value: Any) -> Any:
-        kind = type(value)
+        kind: Any = type(value)
+        if kind in _ATOMS:
+            return value
         if kind is dict or kind is OrderedDict:
             return kind({key: self(item) for key, item in value.items()}) if value else kind()
         if kind is list or kind is tuple or kind is set:
             return kind(map(self, value))
-        if kind is MethodType and isinstance(value.__self__, nn.Module):
+        if kind is MethodType:
             return MethodType(value.__func__, self(value.__self__))
         if kind is FunctionType and value.__closure__:
             return self._function(value)
+        if kind is functools.partial:
+            return kind(self(value.func), *self(value.args), **self(value.keywords))
         if kind is np.ndarray:
             return value.copy()
-        if not isinstance(value, (Tensor, nn.Module)):
-            return value
-        if id(value) not in self._copies:
-            self._copies[id(value)] = (
-                self._convert(value) if isinstance(value, Tensor) else self._module(value)
-            )
-        return self._copies[id(value)]
+        if id(value) in self._copies:
+            return self._copies[id(value)]
+        if isinstance(value, Tensor):
+            return self._copies.setdefault(id(value), self._convert(value))
+        if isinstance(value, nn.Module):
+            return self._copies.setdefault(id(value), self._module(value))
+        if isinstance(value, tuple) and hasattr(value, "_make"):
+            return value._make(map(self, value))
+        # An object without attributes may be known by its identity.
+        return self._helper(value) if self._detached and _is_plain(kind) and vars(value) else value
+
+    def _helper(self, value: Any) -> Any:
+        twin = self._copies[id(value)] = _blank(type(value))
+        vars(twin).update(self(vars(value)))
+        return twin
 
     def _function(self, function: FunctionType) -> FunctionType:
         """A lambda that has captured `self` must see the copy."""
 
         def rebound(cell: CellType) -> CellType:
             with contextlib.suppress(ValueError):  # an empty cell
-                if isinstance(cell.cell_contents, Tensor | nn.Module | MethodType):
-                    return CellType(self(cell.cell_contents))
+                content = cell.cell_contents
+                if not isinstance(content, FunctionType | dict | list | set):
+                    twin = self(content)
+                    return cell if twin is content else CellType(twin)
             return cell
 
         cells = tuple(map(rebound, function.__closure__ or ()))
@@ -85,14 +104,44 @@ class _Copier:
             )
         twin = self._copies[id(module)] = object.__new__(type(module))
         own = vars(twin)
-        for name, value in vars(module).items():
-            shared = type(value) in _ATOMS or (name in self._idle and not value)
-            own[name] = value if shared else self(value)
+        own.update(vars(module))
         if isinstance(twin, gpytorch.Module):
             own.pop("_memoize_cache", None)
             twin._clear_cache()
+        if self._detached:
+            own.update(_without_ties(own))
+        for name, value in own.items():
+            if type(value) not in _ATOMS and (name not in self._idle or value):
+                own[name] = self(value)
         self.pairs.append((module, twin, dict(own)))
         return twin
+
+
+def _without_ties(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Empty replacements for what holds the original module or its graph, and predicts nothing."""
+    empty: dict[str, Any] = {
+        name: OrderedDict.fromkeys(()) for name in _TRAINING_HOOKS if attributes.get(name)
+    }
+    if terms := attributes.get("_added_loss_terms"):
+        empty["_added_loss_terms"] = OrderedDict.fromkeys(terms)
+    return empty
+
+
+def _blank(kind: Any) -> Any:
+    return kind.__new__(kind)
+
+
+@functools.lru_cache(maxsize=256)
+def _is_plain(kind: type) -> bool:
+    """Whether an instance is no more than its attributes, unlike a file, a logger or a lock."""
+    if kind is SimpleNamespace:
+        return True
+    if kind.__module__.partition(".")[0] in ("builtins", "gpytorch_loo", "threading"):
+        return False
+    special = "__new__", "__reduce__", "__reduce_ex__", "__copy__", "__deepcopy__", "__del__"
+    return kind.__dictoffset__ != 0 and not any(
+        vars(owner).get(name) for owner in kind.__mro__[:-1] for name in (*special, "__slots__")
+    )
 
 
 @torch.inference_mode(False)
@@ -105,7 +154,7 @@ def snapshot(modules: T) -> T:
         is_parameter = isinstance(tensor, nn.Parameter)
         return nn.Parameter(values, requires_grad=False) if is_parameter else values
 
-    copier = _Copier(convert)
+    copier = _Copier(convert, detached=True)
     copies: T = copier(modules)
     for _, twin, _ in copier.pairs:
         twin.training = False
@@ -118,7 +167,7 @@ def with_values(modules: T, values: Mapping[Any, Tensor]) -> T:
     The modules are a snapshot, to which nobody adds a hook. Its empty tables of hooks would be
     most of what is copied, and would keep the garbage collector busy.
     """
-    return _Copier(lambda tensor: values.get(tensor, tensor), _HOOKS)(modules)
+    return _Copier(lambda tensor: values.get(tensor, tensor), detached=True, idle=_HOOKS)(modules)
 
 
 class Float64View:
@@ -128,7 +177,7 @@ class Float64View:
     likelihood: nn.Module
 
     def __init__(self, model: nn.Module, likelihood: nn.Module) -> None:
-        self._copier, self._dtype = _Copier(widened), dtype_of(model, likelihood)
+        self._copier, self._dtype = _Copier(widened, detached=False), dtype_of(model, likelihood)
         narrow = any(
             t.is_floating_point() and t.dtype != torch.float64 for t in _tensors(model, likelihood)
         )

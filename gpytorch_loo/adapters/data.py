@@ -1,5 +1,6 @@
 """Training data in any of its ordinary forms, as checked tensors that nobody else holds."""
 
+import numbers
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -10,6 +11,17 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from ..errors import entry_name, require
+from ..tables import (
+    Names,
+    RowLabels,
+    as_array,
+    column_order,
+    named_columns,
+    names_after_matching,
+    ordered_categories,
+    row_labels,
+    shared_labels,
+)
 
 
 class TrainingData(NamedTuple):
@@ -18,6 +30,8 @@ class TrainingData(NamedTuple):
     inputs: tuple[Tensor, ...]  # the arguments of `forward`, each (..., n, d)
     targets: Tensor  # (..., n), with any axis for outputs before the last; NaN if missing
     keywords: dict[str, Tensor]  # of the likelihood, each (..., n) or a scalar
+    names: tuple[Names | None, ...] = ()  # of each input's columns, if it was a table
+    labels: RowLabels | None = None  # of the rows, if the data had a pandas index
 
     def to(self, device: torch.device | None) -> "TrainingData":
         """The same data on this device."""
@@ -31,7 +45,8 @@ class TrainingData(NamedTuple):
     def map(self, function: Callable[[Tensor], Tensor]) -> "TrainingData":
         """Apply a function to every tensor."""
         keywords = {name: function(values) for name, values in self.keywords.items()}
-        return TrainingData(tuple(map(function, self.inputs)), function(self.targets), keywords)
+        inputs = tuple(map(function, self.inputs))
+        return self._replace(inputs=inputs, targets=function(self.targets), keywords=keywords)
 
 
 @torch.inference_mode(False)
@@ -58,22 +73,54 @@ def training_data(
 
 def as_keywords(keywords: Any) -> dict[str, Any]:
     """`likelihood_kwargs`, which may be None or a table, as a dict."""
-    if not isinstance(keywords, Mapping | pd.DataFrame | None):
+    if isinstance(keywords, Mapping | None):
+        return {str(name): value for name, value in (keywords or {}).items()}
+    if (table := named_columns(keywords)) is None:
         raise ValueError(
             f"likelihood_kwargs must be a dict, such as {{'censored': c}}, but is a "
             f"{type(keywords).__name__}."
         )
-    return {} if keywords is None else {str(name): value for name, value in keywords.items()}
+    return dict(table)
 
 
-def as_inputs(inputs: tuple[Any, ...], argument: str = "x") -> tuple[Tensor, ...]:
-    """Each input as (..., rows, columns). Gradients pass through."""
+def with_labels(
+    data: TrainingData, inputs: tuple[Any, ...] | None, y: Any, keywords: Any, old: TrainingData
+) -> TrainingData:
+    """Note the user's names of columns and rows. Without `inputs`, keep those of `old`."""
+    if inputs is None:
+        names, given = old.names, {"x": old.labels}
+    else:
+        names = tuple(map(names_after_matching, inputs, old.names or [None] * len(inputs)))
+        given = {_input_name("x", k, inputs): row_labels(part) for k, part in enumerate(inputs)}
+    given["y"] = row_labels(y)
+    given |= {f"likelihood_kwargs[{k!r}]": row_labels(v) for k, v in as_keywords(keywords).items()}
+    return data._replace(names=names, labels=shared_labels(given))
+
+
+def _input_name(argument: str, position: int, inputs: tuple[Any, ...]) -> str:
+    return argument if len(inputs) == 1 else f"{argument}[{position}]"
+
+
+def as_inputs(
+    inputs: tuple[Any, ...],
+    argument: str = "x",
+    names: tuple[Names | None, ...] = (),
+    *,
+    strict: bool = True,
+) -> tuple[Tensor, ...]:
+    """Each input as (..., rows, columns). Gradients pass through.
+
+    A table's columns are put in the order of `names`, those of the training inputs. See
+    `column_order` for `strict`.
+    """
     tensors = []
     for position, value in enumerate(inputs):
         if isinstance(value, tuple) and len(value) == 1 and getattr(value[0], "ndim", 0) > 1:
             (value,) = value  # as in an ExactGP's `train_inputs`
-        name = argument if len(inputs) == 1 else f"{argument}[{position}]"
-        tensor: Tensor = torch.atleast_1d(as_tensor(value, name))
+        name, order = _input_name(argument, position, inputs), None
+        if len(names) == len(inputs):
+            order = column_order(value, names[position], name, strict=strict)
+        tensor: Tensor = torch.atleast_1d(as_tensor(value, name, order=order))
         tensors.append(tensor.unsqueeze(-1) if tensor.dim() == 1 else tensor)
         _require_length(name, tensors[-1].shape, -2, tensors[0].shape[-2])
     return tuple(tensors)
@@ -126,12 +173,17 @@ def _require_length(name: str, shape: torch.Size, axis: int, n: int) -> None:
         )
 
 
-def as_tensor(value: Any, name: str, *, missing: bool = False) -> Tensor:
-    """Finite float64 values, or integers or bools. With `missing`, NaN is allowed too."""
+def as_tensor(
+    value: Any, name: str, *, missing: bool = False, order: list[int] | None = None
+) -> Tensor:
+    """Finite float64 values, or integers or bools.
+
+    With `missing`, NaN is allowed too. Of a table, `order` picks the columns.
+    """
     rows = isinstance(value, list | tuple) and all(map(torch.is_tensor, value))
     if rows and len({part.shape for part in value}) == 1:
         value = torch.stack(list(value))
-    tensor = value if isinstance(value, Tensor) else torch.from_numpy(_as_array(value, name))
+    tensor = value if isinstance(value, Tensor) else torch.from_numpy(_numbers(value, name, order))
     if tensor.is_complex():
         raise ValueError(f"{name} must be real, but is complex. Pass its real part or modulus.")
     if tensor.layout != torch.strided:
@@ -148,19 +200,24 @@ def as_tensor(value: Any, name: str, *, missing: bool = False) -> Tensor:
     return tensor.double()
 
 
-def _as_array(value: Any, name: str) -> np.ndarray[Any, Any]:
+def _numbers(value: Any, name: str, order: list[int] | None) -> np.ndarray[Any, Any]:
     """A new contiguous array of numbers, with NaN for every kind of missing value."""
     if isinstance(value, DataLoader | Dataset):
         raise ValueError(
             f"{name} must be an array of all the rows, but is a {type(value).__name__}. Pass the "
             "tensors that it holds, such as a TensorDataset's `tensors`."
         )
-    if hasattr(value, "toarray"):  # SciPy's sparse matrices
-        value = value.toarray()
-    if np.ma.is_masked(value):
-        value = np.where(value.mask, None, value.data)
+    if not (table := named_columns(value)):
+        return _column_numbers(value.toarray() if hasattr(value, "toarray") else value, name)
+    # One by one, since a library that joins the columns may turn dates into numbers.
+    chosen = table if order is None else [table[position] for position in order]
+    parts = [_column_numbers(column, f"{name}[{title!r}]") for title, column in chosen]
+    return np.column_stack(parts)
+
+
+def _column_numbers(value: Any, name: str) -> np.ndarray[Any, Any]:
     try:
-        array = np.asarray(value)
+        array = as_array(value)
     except (ValueError, TypeError, RuntimeError) as error:
         raise ValueError(
             f"{name} must be an array of numbers whose rows all have one length ({error})."
@@ -169,17 +226,33 @@ def _as_array(value: Any, name: str) -> np.ndarray[Any, Any]:
     if kind in "biufc":
         dtype = {"b": np.bool_, "f": np.float64, "c": np.complex128}.get(kind, np.int64)
         return np.array(array, dtype=dtype, order="C")
-    numbers = np.empty(array.shape)
+    converted = np.empty(array.shape)
     for index, entry in np.ndenumerate(array):
         try:
-            if isinstance(entry, str | bytes) or kind in "mM":
+            if isinstance(entry, str | bytes | np.datetime64 | np.timedelta64):
                 raise TypeError
-            numbers[index] = np.nan if entry is None or entry is pd.NA else float(entry)
+            converted[index] = np.nan if entry is None or entry is pd.NA else float(entry)
         except (TypeError, ValueError):
-            where = entry_name(name, index)
             raise ValueError(
-                f"{name} must hold numbers, but {where} is {str(entry)!r}. Encode labels, "
-                "categories and dates as numbers first, for example with `y == 'yes'` or "
-                "`pandas.get_dummies`."
+                f"{name} must hold numbers, but {entry_name(name, index)} is {str(entry)!r}. "
+                "Encode labels, categories and dates as numbers first, for example with "
+                "`y == 'yes'`, `y.cat.codes` or `pandas.get_dummies`."
             ) from None
-    return numbers
+    return converted
+
+
+def as_classes(y: Any, count: int) -> Any:
+    """Number the `count` ordered categories of y from zero. Other values of y stay as they are."""
+    categories = ordered_categories(y)
+    if categories is None:
+        return y
+    if len(categories) != count:
+        if all(isinstance(category, numbers.Real) for category in categories):
+            return y
+        raise ValueError(
+            f"y has {len(categories)} ordered categories, {categories}, but the likelihood has "
+            f"{count} classes. Use OrdinalLikelihood({len(categories)})."
+        )
+    values = as_array(y if (table := named_columns(y)) is None else table[0][1])
+    codes = pd.Index(categories).get_indexer(pd.Index(values))
+    return np.where(codes < 0, np.nan, codes)

@@ -13,7 +13,7 @@ from ..gaussian.blocks import BlockPrior
 from ..gaussian.dense import DensePrior
 from ..gaussian.triangular import diagonal
 from ..memory import require_memory
-from .covariance import dense_covariance, interleaved, to_dense
+from .covariance import interleaved, to_dense
 from .forward import Inputs, T, broadcast, distribution_of, guarded, join, rows_of, single_output
 from .source import Latent, Source, require_finite
 
@@ -37,7 +37,7 @@ class DenseSource(Source):
             prior = single_output(self.model, inputs)
             self.require_memory((*prior.batch_shape, n), device)
             mean = prior.mean.double().expand(*prior.batch_shape, n)
-            return mean, dense_covariance(prior.lazy_covariance_matrix)
+            return mean, to_dense(prior.lazy_covariance_matrix).double().contiguous()
 
         mean, covariance = self._run(evaluate, inputs)
         require_finite(mean, covariance.detach().sum(-1), diagonal(covariance))

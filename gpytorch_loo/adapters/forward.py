@@ -6,13 +6,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-import gpytorch
 import torch
+from gpytorch import settings
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from ..errors import UnsupportedModelError
+from ..memory import is_allocation_failure
+from ..seeding import GLOBAL_SETTINGS
 
 T = TypeVar("T")
 Inputs = tuple[Tensor, ...]  # the arguments of `forward`, each (..., rows, columns)
@@ -98,7 +100,7 @@ def single_output(model: nn.Module, inputs: Inputs) -> MultivariateNormal:
 @contextmanager
 def deterministic_algebra() -> Iterator[None]:
     """Above 800 points GPyTorch's solves and roots would turn iterative and random."""
-    with gpytorch.settings.max_cholesky_size(math.inf), gpytorch.settings.lazily_evaluate_kernels():
+    with GLOBAL_SETTINGS, settings.max_cholesky_size(math.inf), settings.lazily_evaluate_kernels():
         yield
 
 
@@ -109,13 +111,18 @@ def guarded(evaluate: Callable[[], T], inputs: tuple[Tensor, ...]) -> T:
         try:
             return evaluate()
         except RuntimeError as error:
-            if "type" not in str(error):
+            if "type" not in str(error) or is_allocation_failure(error):
                 raise
         with _InFloat64():
             return evaluate()
     except (NotImplementedError, torch.cuda.OutOfMemoryError):
         raise
     except (RuntimeError, IndexError) as error:
+        if is_allocation_failure(error):
+            raise MemoryError(
+                f"The machine ran out of memory in model.forward: {error} Free some memory, or use "
+                "fewer rows at a time."
+            ) from error
         shapes = " and ".join(str(tuple(part.shape)) for part in inputs)
         raise ValueError(
             f"model.forward fails on x of shape {shapes}: {error} Check that x has a row for "

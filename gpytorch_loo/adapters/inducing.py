@@ -18,6 +18,7 @@ from ..gaussian.triangular import diagonal, identity
 from ..likelihoods.base import keeps_forward
 from ..memory import require_memory
 from ..progress import bar
+from ..seeding import GLOBAL_SETTINGS
 from .covariance import to_dense
 from .dense import DenseSource
 from .forward import Inputs, T, guarded, join, rows_of, single_output
@@ -179,7 +180,7 @@ class _DenseSparseKernel(DenseSource):
     diagonal_correction: bool
 
     def _run(self, evaluate: Callable[[], T], inputs: Inputs) -> T:
-        with settings.sgpr_diagonal_correction(self.diagonal_correction):
+        with GLOBAL_SETTINGS, settings.sgpr_diagonal_correction(self.diagonal_correction):
             return guarded(evaluate, inputs)
 
 

@@ -2,6 +2,7 @@
 
 import inspect
 from functools import partial
+from typing import Any
 
 import torch
 from gpytorch import likelihoods, settings
@@ -10,18 +11,19 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from ..errors import NumericalError, UnsupportedModelError, require
+from ..errors import NumericalError, ReliabilityWarning, UnsupportedModelError, require, warn
 from ..likelihoods.base import Likelihood, keeps_forward, require_known
 from ..likelihoods.binary import Probit
 from ..likelihoods.density import Density
 from ..likelihoods.generic import Generic
+from ..likelihoods.ordinal import OrdinalLikelihood
 from ..likelihoods.regression import DoubleExponential, Gaussian, StudentT
 from ..likelihoods.softplus import SoftplusCounts
 from ..likelihoods.support import binary_labels, require_counts
 from ..likelihoods.wrappers import HeldOut
 from ..likelihoods.written import as_written, support_of
-from .data import TrainingData
-from .forward import arguments_for, broadcast
+from .data import TrainingData, as_classes
+from .forward import arguments_for, broadcast, deterministic_algebra
 
 _SOFTPLUS = (likelihoods.PoissonLikelihood, likelihoods.NegativeBinomialLikelihood)
 ROWS = (likelihoods._MultitaskGaussianLikelihoodBase, likelihoods.SoftmaxLikelihood)
@@ -56,10 +58,9 @@ def density_of(likelihood: likelihoods.Likelihood, data: TrainingData, mean: Ten
     require_numbers(likelihood)
     if isinstance(likelihood, Likelihood) and likelihood._has_own_forward():
         return likelihood._bind(y, keywords)
-    built_in = _is_built_in(likelihood)
-    if built_in and isinstance(likelihood, likelihoods._GaussianLikelihoodBase):
-        return gaussian(y, _gaussian_noise(likelihood, data, mean))
-    if built_in:
+    if is_gaussian(likelihood):
+        return gaussian(y, gaussian_noise(likelihood, data, mean))
+    if _is_built_in(likelihood):
         require_known(keywords, (), name)
     if keeps_forward(likelihood, likelihoods.BernoulliLikelihood):
         return Probit(2 * binary_labels(y, name) - 1)
@@ -68,6 +69,11 @@ def density_of(likelihood: likelihoods.Likelihood, data: TrainingData, mean: Ten
     if keeps_forward(likelihood, likelihoods.LaplaceLikelihood):
         return DoubleExponential(y, _positive(likelihood, "noise"))
     return _generic(likelihood, data, mean.detach())
+
+
+def targets_for(likelihood: Any, y: Any) -> Any:
+    """y, with ordered categories as the class numbers that an ordinal likelihood takes."""
+    return as_classes(y, likelihood.num_classes) if isinstance(likelihood, OrdinalLikelihood) else y
 
 
 def gaussian(y: Tensor, noise: Tensor) -> Density:
@@ -79,8 +85,7 @@ def gaussian(y: Tensor, noise: Tensor) -> Density:
 
 def missing_policy(likelihood: likelihoods.Likelihood) -> str:
     """GPyTorch's `observation_nan_policy`, as it applies to this likelihood."""
-    kinds = (likelihoods._GaussianLikelihoodBase, likelihoods._MultitaskGaussianLikelihoodBase)
-    if not (isinstance(likelihood, kinds) and _is_built_in(likelihood)):
+    if not is_gaussian(likelihood):
         return "ignore"
     policy: str = settings.observation_nan_policy.value()
     always = isinstance(likelihood, likelihoods.GaussianLikelihoodWithMissingObs)
@@ -92,6 +97,11 @@ def require_numbers(likelihood: likelihoods.Likelihood) -> None:
     for key, values in likelihood.named_parameters():
         remedy = "Set it again, or train with a smaller step."
         require(~values.isnan(), f"likelihood.{key}", values, "a number", remedy, NumericalError)
+
+
+def is_gaussian(likelihood: likelihoods.Likelihood) -> bool:
+    """Whether it has the `forward` of one of GPyTorch's Gaussian likelihoods."""
+    return isinstance(likelihood, likelihoods._GaussianLikelihoodBase) and _is_built_in(likelihood)
 
 
 def _is_built_in(likelihood: likelihoods.Likelihood) -> bool:
@@ -108,7 +118,8 @@ def _require_positive(values: Tensor, name: str) -> Tensor:
     return values
 
 
-def _gaussian_noise(likelihood: likelihoods.Likelihood, data: TrainingData, mean: Tensor) -> Tensor:
+def gaussian_noise(likelihood: likelihoods.Likelihood, data: TrainingData, mean: Tensor) -> Tensor:
+    """The variance of each row's noise, for a likelihood of one output."""
     require_known(data.keywords, ("noise",), type(likelihood).__name__)
     if "noise" in data.keywords:
         # Given `noise`, GPyTorch's own method would put it in place of the learned part too.
@@ -124,7 +135,8 @@ def _gaussian_noise(likelihood: likelihoods.Likelihood, data: TrainingData, mean
     hadamard = likelihoods.HadamardGaussianLikelihood
     if type(likelihood)._shaped_noise_covar is hadamard._shaped_noise_covar:
         _require_tasks(likelihood, inputs[0])
-    covariance = likelihood._shaped_noise_covar(mean.shape, inputs)
+    with deterministic_algebra():  # the noise may come from a GP of its own
+        covariance = likelihood._shaped_noise_covar(mean.shape, inputs)
     noise: Tensor = covariance.diagonal(dim1=-2, dim2=-1).double()
     if not isinstance(covariance, DiagLinearOperator):
         dense = covariance if isinstance(covariance, Tensor) else covariance.to_dense()
@@ -187,6 +199,38 @@ def _generic(likelihood: likelihoods.Likelihood, data: TrainingData, mean: Tenso
     rule = f"a value with a finite log density under {name}"
     require(possible, "y", y, rule, remedy, NumericalError)
     return density
+
+
+@torch.no_grad()
+@as_written()
+def warn_of_unused(likelihood: likelihoods.Likelihood, data: TrainingData) -> None:
+    """Point out per-point data that a user's `forward` takes in its **kwargs and then ignores."""
+    own = isinstance(likelihood, Likelihood) and likelihood._has_own_forward()
+    if not data.keywords or own or _is_built_in(likelihood):
+        return
+    y, f = data.targets, torch.full_like(data.targets, 0.3)
+
+    def changes(keywords: dict[str, Tensor]) -> bool:
+        try:
+            first, second = (
+                likelihood.forward(f, **given).log_prob(y) for given in (data.keywords, keywords)
+            )
+            return not torch.allclose(first, second, rtol=0, atol=0, equal_nan=True)
+        except (LookupError, TypeError, ValueError, RuntimeError, AttributeError):
+            return True
+
+    named = inspect.signature(likelihood.forward).parameters
+    for name, values in data.keywords.items():
+        others = {key: value for key, value in data.keywords.items() if key != name}
+        altered = others | {name: ~values if values.dtype == torch.bool else 1 - 2 * values}
+        if name not in named and not (changes(others) or changes(altered)):
+            warn(
+                ReliabilityWarning(
+                    f"likelihood_kwargs has {name!r}, which has no effect: "
+                    f"{type(likelihood).__name__}.forward takes it only in its **kwargs. Check its "
+                    "spelling, or remove it."
+                )
+            )
 
 
 def _is_pointwise(distribution: object, mean: Tensor) -> bool:

@@ -6,18 +6,19 @@ import torch
 from gpytorch import likelihoods, models, settings
 from torch import nn
 
-from ..errors import ReliabilityWarning, warn
 from ..inference.rule import SiteRule
 from ..inference.variational import Variational
 from . import botorch
 from .arguments import Arguments
 from .copies import device_of, snapshot
-from .data import TrainingData, as_inputs, as_keywords, same_values, training_data
+from .data import TrainingData, as_inputs, as_keywords, same_values, training_data, with_labels
 from .forward import Inputs, split_inputs
-from .likelihood import missing_policy, require_likelihood
+from .likelihood import missing_policy, require_likelihood, targets_for, warn_of_unused
+from .overrides import check_likelihood, check_model
 from .priors import named_parameters
 from .problem import Problem, Reading, problem_of
 from .row_likelihoods import dirichlet_data
+from .row_parameters import require_same_rows
 from .support import (
     is_variational,
     own_rule,
@@ -27,7 +28,7 @@ from .support import (
     strategy_of,
 )
 from .variational import keep_jitter
-from .wrapped import call_bypasses_forward, gp_of, has_own_call, received
+from .wrapped import gp_of, has_own_call, received
 
 
 def read_model(
@@ -44,7 +45,7 @@ def read_model(
         require_outputs(model, likelihood)
     own_inputs, own_y = _own_data(model)
     y = own_y if given.x is None and given.y is None else given.y
-    wanted = wanted or own_rule(model, likelihood)
+    own_inference, wanted = wanted is None, wanted or own_rule(model, likelihood)
     found = {"likelihood": likelihood, "x": own_inputs if given.x is None else given.x, "y": y}
     if missing := [name for name, value in found.items() if value is None]:
         raise ValueError(
@@ -64,57 +65,65 @@ def read_model(
         gp_of(twin) is not twin or (variational and has_own_call(twin))
     )
     data = _data(twin, likelihood, given, called)
-    points = _inducing_points(twin, given.inducing_points, variational, called)
+    points = _inducing_points(twin, given.inducing_points, data, variational, called)
     raw = None
-    if botorch.is_botorch(twin) and given.x is not None:
-        raw = tuple(part.detach().clone() for part in as_inputs((given.x,)))
+    if botorch.is_botorch(twin) and (given.x is not None or strategy_of(twin)):
+        raw = own_inputs if given.x is None else as_inputs((given.x,), "x", data.names)
+        raw = tuple(part.detach().clone() for part in raw)
     correction = settings.sgpr_diagonal_correction.on()
     reading = Reading(points, variational, called, correction, raw, frozen)
     problem = problem_of(twin, likelihood, data, reading, progress=progress)
-    if (
-        not called
-        and strategy_of(twin) is None
-        and call_bypasses_forward(twin, problem.data.inputs)
-    ):
-        warn(
-            ReliabilityWarning(
-                f"{type(model).__name__}.__call__ changes x or the GP's answer, but only `forward` "
-                "is scored: x and y are taken as the GP itself sees them. Move the change into "
-                "`forward`, or pass x and y in the GP's units."
-            )
-        )
-    return problem, problem.rule(wanted)
+    rule = problem.rule(wanted)
+    warn_of_unused(likelihood, problem.data)
+    check_likelihood(problem, own_inference=own_inference)
+    if strategy_of(twin) is None:
+        check_model(problem, own_inference=own_inference)
+    if given.x is not None and own_inputs is not None and not _holds(twin, problem.data):
+        require_same_rows(problem)
+    return problem, rule
+
+
+def _holds(model: nn.Module, data: TrainingData) -> bool:
+    """Whether these are the model's own rows, perhaps with other inputs or with other targets."""
+    inputs, y = _own_data(model)
+    if len(inputs) == len(data.inputs) and all(map(same_values, inputs, data.inputs)):
+        return True
+    return y is not None and same_values(y.nan_to_num(), data.targets.nan_to_num())
 
 
 def new_data(problem: Problem, x: Any, y: Any, keywords: Any) -> TrainingData:
     """Observations at new inputs, as the problem's GP takes them."""
     model, likelihood = problem.model, problem.likelihood
-    given = Arguments(model, likelihood, x, y, keywords, None)
+    with_labels(problem.data, split_inputs(model, x), y, keywords, problem.data)  # may warn
+    inputs = problem.given(x)
+    given = Arguments(
+        model, likelihood, inputs if len(inputs) > 1 else inputs[0], y, keywords, None
+    )
     return _data(model, likelihood, given, problem.reading.called).to(problem.prior.mean.device)
 
 
 def own_inducing_points(model: nn.Module) -> Inputs | None:
     """Those of this package's strategies."""
     points = getattr(strategy_of(model), "inducing_points", None)
-    return None if points is None else (points,)
+    return None if points is None else botorch.eval_inputs(model, (points,))
 
 
-def inducing_inputs(model: nn.Module | None, points: Any) -> Inputs:
-    """Check the user's locations."""
+def inducing_inputs(model: nn.Module | None, points: Any, data: TrainingData) -> Inputs:
+    """Check the user's locations, and put named columns in the order of the data's."""
     if getattr(points, "ndim", 1) == 0 or isinstance(points, int | float):
         raise ValueError(
             f"inducing_points must be locations, with the columns of x, but is {points!r}. Pass "
             "some rows, such as x[torch.randperm(len(x))[:128]], or the centres of k-means."
         )
     arrays = (points,) if model is None else split_inputs(model, points)
-    inputs = as_inputs(arrays, "inducing_points")
+    inputs = as_inputs(arrays, "inducing_points", data.names)
     if not inputs[0].shape[-2]:
         raise ValueError("inducing_points has no rows. Pass at least one location, or None.")
     return tuple(part.detach().clone() for part in inputs)
 
 
 def _inducing_points(
-    model: nn.Module, points: Any, variational: bool, called: bool
+    model: nn.Module, points: Any, data: TrainingData, variational: bool, called: bool
 ) -> Inputs | None:
     if points is None:
         return own_inducing_points(model)
@@ -123,7 +132,7 @@ def _inducing_points(
             "inducing_points cannot replace those of the model's own q. Remove it, or pass "
             "inference='ep' or inference='laplace' too."
         )
-    inputs = tuple(part.to(device_of(model)) for part in inducing_inputs(model, points))
+    inputs = tuple(part.to(device_of(model)) for part in inducing_inputs(model, points, data))
     if botorch.is_botorch(model):
         return botorch.gp_inputs(model, inputs)
     return received(model, inputs) if called else inputs
@@ -146,11 +155,21 @@ def _own_data(model: Any) -> tuple[Any, Any]:
 def _data(model: nn.Module, likelihood: Any, given: Arguments, called: bool) -> TrainingData:
     """The data as the float64 model's GP takes them."""
     (own_inputs, own_y), (x, y, keywords) = _own_data(model), given[2:5]
+    strategy = strategy_of(model)
+    if strategy is not None:
+        own_inputs = botorch.eval_inputs(model, own_inputs)
+    tables = None if x is None else split_inputs(model, x)
+    if tables and strategy is not None:
+        tensors = as_inputs(tables, "x", strategy._data.names, strict=False)
+        x = tensors if len(tensors) > 1 else tensors[0]
+    y = y if y is None else targets_for(likelihood, y)
     multitask = isinstance(likelihood, likelihoods._MultitaskGaussianLikelihoodBase)
     outputs, policy = likelihood.num_tasks if multitask else 0, missing_policy(likelihood)
     missing = policy != "ignore"
     if botorch.is_botorch(model) and (y is not None or keywords is not None):
-        data = botorch.gp_data(model, (own_inputs, own_y), given, outputs, missing)
+        data = botorch.gp_data(
+            model, (own_inputs, own_y), given._replace(x=x, y=y), outputs, missing
+        )
     else:
         inputs = tuple(own_inputs) if x is None else split_inputs(model, x)
         y = own_y if y is None else y
@@ -163,10 +182,10 @@ def _data(model: nn.Module, likelihood: Any, given: Arguments, called: bool) -> 
         data = training_data(inputs, y, keywords, outputs=outputs, missing=missing)
     if missing:
         data = _masked(data, policy, bool(outputs))
-    strategy = strategy_of(model)
+    data = with_labels(data, tables, given.y, given.keywords, strategy._data if strategy else data)
     if keywords is None and strategy is not None and strategy._data.keywords:
         own = strategy._data
-        if own.per_row and not all(map(same_values, data.inputs, own.inputs)):
+        if own.per_row and not all(map(same_values, data.inputs, own_inputs)):
             raise ValueError(
                 f"likelihood_kwargs must be given with a new x: the model's {own.per_row} belong "
                 "to its own rows."

@@ -6,9 +6,14 @@ from typing import Any, NamedTuple
 import gpytorch
 import torch
 from gpytorch.likelihoods.noise_models import Noise
+from gpytorch.priors import LKJCovariancePrior
+from gpytorch.priors.wishart_prior import InverseWishartPrior, WishartPrior
 from torch import Tensor, nn
 
 from .wrapped import wrapped_gp
+
+# Their constructors take no transform.
+_UNTRANSFORMED = LKJCovariancePrior, InverseWishartPrior, WishartPrior
 
 
 class Hyperprior(NamedTuple):
@@ -31,8 +36,11 @@ class Hyperprior(NamedTuple):
     @property
     def variable(self) -> Tensor:
         """What it is a density of: the value, through the prior's own `transform`."""
-        transform = getattr(self.prior, "_transform", None)
-        return self.value if transform is None else transform(self.value)
+        prior = self.prior
+        stock = type(prior).__module__.startswith("gpytorch.")
+        if isinstance(prior, _UNTRANSFORMED) or not (stock or hasattr(prior, "_transform")):
+            return self.value
+        return prior.transform(self.value)
 
 
 def named_modules(model: nn.Module, likelihood: nn.Module) -> Iterator[tuple[str, nn.Module]]:
@@ -60,7 +68,8 @@ def hyperpriors(model: nn.Module, likelihood: nn.Module) -> list[Hyperprior]:
     return [
         Hyperprior(prefix + key, module, key)
         for prefix, module in named_modules(model, likelihood)
-        for key, (prior, _, _) in getattr(module, "_priors", {}).items()
+        if isinstance(module, gpytorch.Module)
+        for key, (prior, _, _) in module._priors.items()
         if prior is not None
     ]
 

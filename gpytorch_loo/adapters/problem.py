@@ -62,7 +62,7 @@ class Problem:
 
     def given(self, x: Any) -> Inputs:
         """The user's new x as tensors."""
-        return as_inputs(split_inputs(self.model, x))
+        return as_inputs(split_inputs(self.model, x), "x", self.data.names)
 
     def new_inputs(self, x: Any) -> Inputs:
         """The same as the GP takes it."""

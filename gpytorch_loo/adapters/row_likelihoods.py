@@ -37,7 +37,7 @@ def row_density(likelihood: likelihoods.Likelihood, data: TrainingData, like: Te
     require_numbers(likelihood)
     if not isinstance(likelihood, likelihoods.SoftmaxLikelihood):
         batch = broadcast("y", y.shape[:-2], like.shape[:-1])
-        return RowGaussian(y.mT.expand(*batch, -1, -1), _task_noise(likelihood).unsqueeze(-3))
+        return RowGaussian(y.mT.expand(*batch, -1, -1), task_noise(likelihood).unsqueeze(-3))
     batch = broadcast("y", y.shape[:-1], like.shape[:-1])
     mixing = likelihood.mixing_weights
     mixing = identity(likelihood.num_classes, y) if mixing is None else mixing
@@ -48,7 +48,7 @@ def separate_density(likelihood: likelihoods.Likelihood, data: TrainingData) -> 
     """Multitask Gaussian noise as a batch of single outputs, (..., c, n)."""
     require_known(data.keywords, (), type(likelihood).__name__)
     require_numbers(likelihood)
-    return gaussian(data.targets, diagonal(_task_noise(likelihood)).unsqueeze(-1))
+    return gaussian(data.targets, diagonal(task_noise(likelihood)).unsqueeze(-1))
 
 
 def dirichlet_data(likelihood: Any, y: Any, n: int) -> tuple[Tensor, dict[str, Tensor]] | None:
@@ -77,7 +77,7 @@ def _labels(y: Tensor, likelihood: Any) -> Tensor:
     return y.long()
 
 
-def _task_noise(likelihood: Any) -> Tensor:
+def task_noise(likelihood: Any) -> Tensor:
     """The covariance of one row's noise: (..., c, c)."""
     parameters = (p.shape[: -2 if "factor" in k else -1] for k, p in likelihood.named_parameters())
     shape = torch.Size((*torch.broadcast_shapes(*parameters), 1, likelihood.num_tasks))

@@ -76,9 +76,9 @@ def require_supported(model: nn.Module) -> None:
 
 
 def _changes_prior(strategy: nn.Module) -> bool:
-    return isinstance(strategy, variational.AdditiveGridInterpolationVariationalStrategy) or (
-        getattr(strategy, "mean_var_batch_dim", None) is not None
-    )
+    if isinstance(strategy, variational.BatchDecoupledVariationalStrategy):
+        return strategy.mean_var_batch_dim is not None
+    return isinstance(strategy, variational.AdditiveGridInterpolationVariationalStrategy)
 
 
 def require_outputs(model: nn.Module, likelihood: nn.Module) -> None:
@@ -88,7 +88,7 @@ def require_outputs(model: nn.Module, likelihood: nn.Module) -> None:
         raise UnsupportedModelError(SEVERAL_FOR_ONE)
 
 
-def own_rule(model: nn.Module, likelihood: nn.Module) -> SiteRule:
+def own_rule(model: nn.Module, likelihood: nn.Module | None) -> SiteRule:
     """The inference that the model itself predicts with."""
     if (strategy := strategy_of(model)) is not None:
         return strategy.settings
@@ -97,12 +97,6 @@ def own_rule(model: nn.Module, likelihood: nn.Module) -> SiteRule:
     if not isinstance(model, models.ExactGP):
         require_own_q(gp_of(model), likelihood)
         return Variational()
-    marginal = getattr(likelihood, "marginal", None)
-    if marginal is not None and not marginal.__module__.startswith(("gpytorch.", "gpytorch_loo.")):
-        raise UnsupportedModelError(
-            "The likelihood has a `marginal` of its own, so the model does not predict with plain "
-            "Gaussian noise. Pass inference='ep' to score what its `forward` describes."
-        )
     return Exact()
 
 

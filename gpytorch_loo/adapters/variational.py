@@ -12,7 +12,7 @@ from ..errors import NumericalError, UnsupportedModelError, require
 from ..gaussian.base import Marginals
 from ..gaussian.features import quadratic
 from ..gaussian.low_rank import LowRankPrior
-from ..gaussian.triangular import diagonal, identity, times
+from ..gaussian.triangular import diagonal, identity, log_abs_det, times
 from ..likelihoods.base import keeps_forward
 from .covariance import to_dense
 from .data import same_values
@@ -48,6 +48,7 @@ def require_plain(model: nn.Module) -> None:
         keeps_forward(strategy, owner)
         and type(strategy).__call__ is owner.__call__
         and type(strategy).kl_divergence is owner.kl_divergence
+        and type(strategy).prior_distribution is owner.prior_distribution
         for owner in _PLAIN
     ):
         what = f"q of a {type(strategy).__name__} is not the prior times a site for each point"
@@ -110,7 +111,7 @@ class VariationalSource(InducingSource):
         mean, root = q.mean, _root(q)
         if not strategy.variational_params_initialized.item():
             mean, root = torch.zeros_like(mean), eye
-        elif not getattr(strategy, "updated_strategy", False):  # q is over u, and not over w
+        elif not _is_whitened(strategy):  # q is over u, and not over w
             own = guarded(lambda: single_output(self.model, self.points), self.points)
             lower = self._prior_root(
                 guarded(lambda: to_dense(own.lazy_covariance_matrix), self.points)
@@ -125,7 +126,11 @@ class VariationalSource(InducingSource):
             *torch.broadcast_tensors(prior.mean + times(prior.features, mean), variance)
         )
         squares = root.square().sum((-2, -1)) + mean.square().sum(-1)
-        return OwnQ(marginals, 0.5 * (squares - self.rank) - torch.linalg.slogdet(root).logabsdet)
+        return OwnQ(marginals, 0.5 * (squares - self.rank) - log_abs_det(root))
+
+
+def _is_whitened(strategy: Any) -> bool:
+    return isinstance(strategy, variational.VariationalStrategy) and bool(strategy.updated_strategy)
 
 
 def _root(q: MultivariateNormal) -> Tensor:

@@ -5,14 +5,13 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
-from gpytorch import models, settings
+from gpytorch import models
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from ..errors import UnsupportedModelError
-from .data import same_values
-from .forward import Inputs, arguments_for, distribution_of, guarded, rows_of
+from .forward import Inputs, arguments_for, guarded, rows_of
 
 _RUN = 4096
 
@@ -38,24 +37,6 @@ def has_own_call(model: nn.Module) -> bool:
     """Whether calling the model may do more than GPyTorch does."""
     plain = (models.ApproximateGP, models.ExactGP, models.GP)
     return all(type(model).__call__ is not owner.__call__ for owner in plain)
-
-
-def call_bypasses_forward(model: nn.Module, inputs: Inputs) -> bool:
-    """Whether the model's own `__call__` changes x or the GP's answer, judged on a few rows."""
-    if not has_own_call(model):
-        return False
-    few = rows_of(inputs, slice(4))
-    try:
-        if isinstance(model, models.ApproximateGP):
-            return not same_values(received(model, few)[0], few[0])
-        with settings.prior_mode():
-            called = guarded(lambda: model(*arguments_for(model, few)), few)
-        pair = called, guarded(lambda: distribution_of(model, few), few)
-        return not all(
-            same_values(*(getattr(prior, name) for prior in pair)) for name in ("mean", "variance")
-        )
-    except (ValueError, TypeError, AttributeError):  # it takes or returns something else
-        return True
 
 
 def received(model: nn.Module, inputs: Inputs) -> Inputs:

@@ -10,7 +10,7 @@ from ..errors import ConvergenceWarning, ReliabilityWarning
 from ..gaussian.base import Marginals, Prior, SitePosterior, Summary
 from ..gaussian.blocks import BlockPrior, flat, leading_blocks, trailing
 from ..gaussian.sensitivity import Sensitivity, SiteGradient
-from ..gaussian.triangular import diagonal_blocks, identity, times
+from ..gaussian.triangular import by_lu, diagonal_blocks, identity, times
 from ..inference.feedback import feedback
 from ..inference.rule import zero_with_gradient
 from ..likelihoods.rows import Softmax
@@ -100,7 +100,7 @@ def _of_rows(task: Task, prior: BlockPrior) -> Tensor:
     slope, curvature = density.slope_and_curvature(mode)
     curvature = trailing(curvature)
     product = (curvature @ covariance.unflatten(-2, (-1, outputs))).flatten(-3, -2)
-    joint = torch.linalg.solve(product.mT + identity(product.shape[-1], product), covariance)
+    joint = by_lu(torch.linalg.solve, product.mT + identity(product.shape[-1], product), covariance)
     blocks = diagonal_blocks(joint, outputs)
     blocks = torch.linalg.solve(identity(outputs, blocks) - blocks @ curvature, blocks)
     mean = mode - times(blocks, slope.movedim(0, -1)).movedim(-1, 0)

@@ -14,7 +14,7 @@ from torch import Tensor
 from .base import Covariance, Marginals, Summary
 from .factor import site_roots
 from .members import Members
-from .triangular import diagonal, diagonal_blocks
+from .triangular import diagonal, diagonal_blocks, inverse, log_abs_det
 
 
 @dataclass(frozen=True)
@@ -128,7 +128,7 @@ def block_log_share(block: Tensor, precision: Tensor, retained: Tensor) -> Tenso
     """log |I - S T| from a group's block of S and that matrix's own, uncancelled diagonal."""
     matrix = -block * precision.unsqueeze(-2)
     diagonal(matrix).copy_(retained)
-    return torch.linalg.slogdet(matrix).logabsdet.unsqueeze(-1)
+    return log_abs_det(matrix).unsqueeze(-1)
 
 
 def solve_block(
@@ -149,7 +149,7 @@ def solve_block(
         proper = (torch.linalg.eigvalsh(block) > 0).sum(-1) == (~negative).sum(-1)
     else:
         proper = torch.linalg.cholesky_ex(block).info == 0
-    inverse, _ = torch.linalg.inv_ex(block)
-    inverse.mul_(roots.unsqueeze(-2)).mul_((sign / roots).unsqueeze(-1))
+    solved = inverse(block)
+    solved.mul_(roots.unsqueeze(-2)).mul_((sign / roots).unsqueeze(-1))
     loss = block.mul_((sign * roots).unsqueeze(-1)).mul_((sign * roots).unsqueeze(-2))
-    return inverse @ rows, loss, proper.unsqueeze(-1)
+    return solved @ rows, loss, proper.unsqueeze(-1)

@@ -1,9 +1,11 @@
 """Operations that torch lacks, on (..., n, n) triangular matrices and on vectors."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
-_BLOCK, _BATCH_BLOCK, _ROWS = 96, 32, 256
+_BLOCK, _BATCH_BLOCK, _ROWS, _LU_BATCH = 96, 32, 256, 96
 
 
 def cholesky_(matrix: Tensor) -> Tensor:
@@ -57,9 +59,9 @@ def invert_lower_(lower: Tensor) -> None:
     for start in range(0, n, size):
         stop = min(start + size, n)
         block = work[:, start:stop, start:stop]
-        inverse = torch.linalg.solve_triangular(block, identity(stop - start, work), upper=False)
-        block.copy_(inverse)
-        work[:, start:stop, :start] = inverse @ work[:, start:stop, :start]
+        solved = torch.linalg.solve_triangular(block, identity(stop - start, work), upper=False)
+        block.copy_(solved)
+        work[:, start:stop, :start] = solved @ work[:, start:stop, :start]
         panel = work[:, stop:, start:stop].clone()
         work[:, stop:, start:stop] = 0
         below, finished = work[:, stop:, :stop], work[:, start:stop, :stop]
@@ -106,3 +108,26 @@ def fold_product(matrix: Tensor, vectors: Tensor) -> Tensor:
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
     """A batched matrix-vector product."""
     return (vector.unsqueeze(-2) @ matrix.mT).squeeze(-2)
+
+
+def by_lu(function: Callable[..., Tensor], *matrices: Tensor) -> Tensor:
+    """Apply a function that takes the LU factorisation of its first argument, such as `solve`.
+
+    Once `torch.set_num_threads` has been called, MKL fails or hangs on a batch of matrices of
+    over 150 rows (PyTorch issues 141358 and 142815). Those are taken one at a time.
+    """
+    if matrices[0].dim() == 2 or matrices[0].shape[-1] <= _LU_BATCH or matrices[0].is_cuda:
+        return function(*matrices)
+    batch = torch.broadcast_shapes(*(part.shape[:-2] for part in matrices))
+    members = (part.expand(*batch, -1, -1).flatten(0, -3) for part in matrices)
+    return torch.stack(list(map(function, *members))).unflatten(0, batch)
+
+
+def inverse(matrix: Tensor) -> Tensor:
+    """The inverse of each matrix. That of a singular one is not finite."""
+    return by_lu(lambda one: torch.linalg.inv_ex(one).inverse, matrix)
+
+
+def log_abs_det(matrix: Tensor) -> Tensor:
+    """The log of each determinant's absolute value."""
+    return by_lu(lambda one: torch.linalg.slogdet(one).logabsdet, matrix)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..gaussian.triangular import identity, times
+from ..gaussian.triangular import identity, log_abs_det, times
 from ..workers import Workers
 from .family import Family
 from .mode import Mode, find_mode, principal_axes
@@ -35,8 +35,7 @@ class Frame(NamedTuple):
     @property
     def log_volume(self) -> Tensor:
         """The log Jacobian of `point`."""
-        volume: Tensor = torch.linalg.slogdet(self.axes).logabsdet
-        return volume
+        return log_abs_det(self.axes)
 
 
 def find_frame(family: Family, settings: AroundMode, near: Mode | None, workers: Workers) -> Frame:

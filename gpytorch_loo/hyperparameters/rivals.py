@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ..errors import ConvergenceWarning, NumericalError
-from ..seeding import offspring, seeded
+from ..gaussian.triangular import inverse
+from ..seeding import normal_like, offspring, random_stream
 from ..workers import Workers
 from .family import Family, LogPosterior
 from .frame import Frame, find_frame
@@ -29,8 +30,8 @@ class Survey(NamedTuple):
     def concerns(self, draws: Tensor) -> list[Warning]:
         """Whether these draws, (S, *batch, d), have missed a mode that is about as high."""
         frame = self.frame
-        inverse = torch.linalg.inv(frame.axes).mT
-        z, modes = (((p - frame.mode.point).unsqueeze(-2) @ inverse) for p in (draws, self.points))
+        whiten = inverse(frame.axes).mT
+        z, modes = (((p - frame.mode.point).unsqueeze(-2) @ whiten) for p in (draws, self.points))
         missed = torch.zeros_like(self.gaps[0], dtype=torch.bool)
         for mode, gap in zip(modes, self.gaps, strict=True):
             length = mode.square().sum((-2, -1))
@@ -51,8 +52,8 @@ def survey(family: Family, near: Mode | None, workers: Workers) -> Survey:
     def search(number: int) -> tuple[Tensor, Tensor]:
         point = first.point
         if number:
-            with seeded(point, offspring(family.seed, 3, (number - 1) // 2)):
-                direction = (-1) ** number * torch.randn_like(point).sign() * space.bounded
+            with random_stream(point, offspring(family.seed, 3, (number - 1) // 2)):
+                direction = (-1) ** number * normal_like(point).sign() * space.bounded
             start = Mode(point + _REACH[(number - 1) // 2] * direction, None, [])
             with contextlib.suppress(NumericalError):
                 point = find_mode(family, MAP(1e-4, 60), start, False).point

@@ -1,16 +1,16 @@
 """Draws of the hyperparameters, from their posterior under the approximate evidence."""
 
-import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
 from ..adapters.draws import Drawn
-from ..gaussian.triangular import times
+from ..gaussian.triangular import inverse, times
 from ..sampling.chain import run_chains
 from ..sampling.diagnostics import Diagnostics
 from ..sampling.elliptical import HeavySlice
 from ..sampling.hamiltonian import StandardNUTS
 from ..sampling.settings import MCMC
+from ..seeding import normal_like
 from ..workers import Workers
 from .design import Design
 from .family import Family, LogPosterior
@@ -24,9 +24,9 @@ NAMES = {"nuts": "NUTS", "slice": "slice sampling"}
 
 def random_start(family: Family, frame: Frame) -> Tensor:
     """A standard draw, or the mode where the model breaks down there."""
-    mode, z = frame.mode, torch.randn_like(frame.centre)
+    mode, z = frame.mode, normal_like(frame.centre)
     sound = LogPosterior(family, mode.sites)(frame.point(z)).isfinite().unsqueeze(-1)
-    return z.where(sound, torch.linalg.solve(frame.axes, mode.point - frame.centre))
+    return z.where(sound, times(inverse(frame.axes), mode.point - frame.centre))
 
 
 def sampled(

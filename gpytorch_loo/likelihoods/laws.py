@@ -28,14 +28,14 @@ class Support(NamedTuple):
 
 
 class Law(ABC):
-    """Its parameters broadcast against (..., n). Stored results hold its `name` and their order."""
+    """Its parameters broadcast against (..., n). Stored results hold their order."""
 
     _by_name: ClassVar[dict[str, type["Law"]]] = {}
     _name: ClassVar[str]
 
-    def __init_subclass__(cls, name: str | None = None) -> None:
-        if name is not None:
-            cls._name, Law._by_name[name] = name, cls
+    def __init_subclass__(cls, stored_as: str | None = None) -> None:
+        if stored_as is not None:
+            cls._name, Law._by_name[stored_as] = stored_as, cls
 
     def __init__(self, *parameters: Tensor) -> None:
         self.parameters = tuple(part.detach() for part in parameters)
@@ -94,14 +94,14 @@ class ByQuadrature(Law):
         return mean_chance(lambda f: self.given(value, f), latent)
 
 
-class NormalLaw(Law, name="normal"):
+class NormalLaw(Law, stored_as="normal"):
     """(noise)."""
 
     def cdf(self, value: Tensor, latent: Marginals) -> Tensor:
         return normal_cdf((value - latent.mean) * (latent.variance + self.parameters[0]).rsqrt())
 
 
-class StudentLaw(Law, name="student"):
+class StudentLaw(Law, stored_as="student"):
     """(squared scale, degrees of freedom)."""
 
     def cdf(self, value: Tensor, latent: Marginals) -> Tensor:
@@ -109,7 +109,7 @@ class StudentLaw(Law, name="student"):
         return student_cdf(value - latent.mean, noise, deg_free, latent.variance)
 
 
-class LaplaceLaw(Law, name="laplace"):
+class LaplaceLaw(Law, stored_as="laplace"):
     """(squared scale)."""
 
     def cdf(self, value: Tensor, latent: Marginals) -> Tensor:
@@ -132,7 +132,7 @@ class _Labels(Law):
         return result
 
 
-class ProbitLaw(_Labels, name="probit"):
+class ProbitLaw(_Labels, stored_as="probit"):
     """(each cutpoint)."""
 
     @property
@@ -145,7 +145,7 @@ class ProbitLaw(_Labels, name="probit"):
         return self._cumulative(value, each)
 
 
-class TableLaw(_Labels, name="table"):
+class TableLaw(_Labels, stored_as="table"):
     """(each class's probability), whatever f is."""
 
     @property
@@ -157,7 +157,7 @@ class TableLaw(_Labels, name="table"):
         return self._cumulative(value, torch.stack(self.parameters[:-1]).cumsum(0).unbind())
 
 
-class BinomialLaw(ByQuadrature, name="binomial"):
+class BinomialLaw(ByQuadrature, stored_as="binomial"):
     """(trials)."""
 
     @property
@@ -175,14 +175,14 @@ class _Counts(ByQuadrature):
         return Support(0, discrete=True)
 
 
-class PoissonLaw(_Counts, name="poisson"):
+class PoissonLaw(_Counts, stored_as="poisson"):
     """(log exposure)."""
 
     def given(self, value: Tensor, f: Tensor) -> Tensor:
         return poisson_cdf(value, (f + self.parameters[0]).exp())
 
 
-class NegativeBinomialLaw(_Counts, name="negative binomial"):
+class NegativeBinomialLaw(_Counts, stored_as="negative binomial"):
     """(log exposure, dispersion)."""
 
     def given(self, value: Tensor, f: Tensor) -> Tensor:
@@ -201,21 +201,21 @@ class SurvivalLaw(Law):
         return 1 - self.parameters[1]
 
 
-class LogNormalLaw(SurvivalLaw, name="log-normal"):
+class LogNormalLaw(SurvivalLaw, stored_as="log-normal"):
     """With a normal e."""
 
     def cdf(self, value: Tensor, latent: Marginals) -> Tensor:
         return NormalLaw(self.parameters[0].square()).cdf(value.log(), latent)
 
 
-class LogLogisticLaw(SurvivalLaw, ByQuadrature, name="log-logistic"):
+class LogLogisticLaw(SurvivalLaw, ByQuadrature, stored_as="log-logistic"):
     """With a logistic e."""
 
     def given(self, value: Tensor, f: Tensor) -> Tensor:
         return ((value.log() - f) / self.parameters[0]).sigmoid()
 
 
-class WeibullLaw(SurvivalLaw, ByQuadrature, name="weibull"):
+class WeibullLaw(SurvivalLaw, ByQuadrature, stored_as="weibull"):
     """With the log of an exponential variable as e."""
 
     def given(self, value: Tensor, f: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor, distributions
 from torch.distributions import Distribution, constraints
 
 from ..errors import UnsupportedModelError
+from ..seeding import default_dtype
 from ..storage import UserCode
 from .cumulative import beta_cdf, binomial_cdf, poisson_cdf, student_cdf
 from .laws import ByQuadrature, Law, Support, rows_of
@@ -36,14 +37,13 @@ def as_written() -> Iterator[None]:
 
     Torch's checks are off: far quadrature nodes overflow, and carry no mass.
     """
-    validate, dtype = Distribution._validate_args, torch.get_default_dtype()
-    Distribution.set_default_validate_args(False)
-    torch.set_default_dtype(torch.float64)
-    try:
-        yield
-    finally:
-        Distribution.set_default_validate_args(validate)
-        torch.set_default_dtype(dtype)
+    with default_dtype(torch.float64):
+        validate = Distribution._validate_args
+        try:
+            Distribution.set_default_validate_args(False)
+            yield
+        finally:
+            Distribution.set_default_validate_args(validate)
 
 
 def support_of(distribution: Distribution) -> constraints.Constraint:
@@ -61,7 +61,7 @@ def count_classes(distribution: Distribution) -> int:
     return 2 * (support_of(distribution) is constraints.boolean)
 
 
-class WrittenLaw(ByQuadrature, name="written"):
+class WrittenLaw(ByQuadrature, stored_as="written"):
     """`forward(f, **keywords)` is the distribution of y. `like` is a likely f for each row."""
 
     def __init__(self, forward: UserCode, like: Tensor, keywords: dict[str, Tensor]) -> None:

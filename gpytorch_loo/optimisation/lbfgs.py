@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 _LINE_SEARCH_EVALUATIONS = 10
+_LONG_SEARCH, _PATIENCE, _NEGLIGIBLE = 4, 4, 1e-6  # evaluations; such steps; a relative gain
 _HOPS = (0.1, 0.1, 0.2, 0.2, 0.4, 0.4, 0.8, 0.8)
 _STALLED = 30  # times the tolerance
 _SPIKE_HEIGHT = 0.01  # a level point may be this much worse than the spike beside it
@@ -87,7 +88,7 @@ def descend(
         point.grad = evaluation.gradient.clone()
         return evaluation.loss
 
-    optimiser, steps = None, 0
+    optimiser, steps, blocked = None, 0, 0
     while current.steepness > tolerance and steps < max_steps:
         fresh = optimiser is None
         optimiser = optimiser or torch.optim.LBFGS(
@@ -104,6 +105,12 @@ def descend(
         previous, current = current, min(current, lookup(), key=lambda found: found.loss)
         exhausted = len(seen) > _LINE_SEARCH_EVALUATIONS - 1
         if exhausted and current.steepness > max(previous.steepness, _CLIFF):
+            break
+        # Against a jump in the objective, long line searches creep closer and gain nothing.
+        negligible = min(_NEGLIGIBLE * (1 + abs(current.loss)), current.steepness**2)
+        gained = previous.loss - current.loss >= negligible
+        blocked = 0 if gained else blocked + (len(seen) > _LONG_SEARCH)
+        if blocked >= _PATIENCE:
             break
         if current is previous:
             if fresh:

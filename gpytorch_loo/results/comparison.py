@@ -2,7 +2,7 @@
 
 import math
 import statistics
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import pandas as pd
@@ -18,20 +18,30 @@ from .weights import pseudo_bma, stacking
 SMALL, _ERRORS = 4.0, 2.0  # a difference that is acted on: in nats, and in standard errors
 _MANY, _FEW_TERMS = 11, 100  # models; independent points or groups
 _MAX_NAMES = 5
-_SHOWN = "{:.2f}".format
+_MOST_DECIMALS = 6
 
 
 class Comparison(pd.DataFrame):
     """The table that `gloo.compare` returns. It prints with its `attrs["notes"]` below it."""
 
+    @property
+    def _constructor(self) -> type["Comparison"]:
+        return Comparison
+
+    @property
+    def _number_format(self) -> Callable[[float], str] | None:
+        """Two decimals, unless the table has been rounded."""
+        numbers = self.select_dtypes("float")
+        return None if numbers.round(_MOST_DECIMALS).equals(numbers) else "{:.2f}".format
+
     def __repr__(self) -> str:
         limit = pd.get_option("display.max_rows")
-        text = self.to_string(float_format=_SHOWN, max_rows=limit)
+        text = self.to_string(float_format=self._number_format, max_rows=limit)
         return with_notes(text, self.attrs.get("notes", []))
 
     def _repr_html_(self) -> str:
         limit = pd.get_option("display.max_rows")
-        html = self.to_html(float_format=_SHOWN, max_rows=limit, border=0, escape=True)
+        html = self.to_html(float_format=self._number_format, max_rows=limit, border=0, escape=True)
         return html_with_notes(html, self.attrs.get("notes", []))
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..gaussian.features import spans
-from ..seeding import seeded
+from ..seeding import generator, random_stream
 from .spread import group_sums
 
 _BARRIERS, _MAX_STEPS = [10.0**-k for k in range(10)], 100
@@ -47,9 +47,10 @@ def pseudo_bma(scores: Tensor, observed: Tensor, groups: Tensor | None, seed: in
     terms = group_sums(scores, groups)[:, present]
     hopeless = ~terms.isfinite().all(1)
     terms, total = terms.nan_to_num(0, 0, 0), scores.new_zeros(len(scores))
-    with seeded(scores, seed):
+    with random_stream(scores, seed):
         for run in spans(_DRAWS, terms.shape[1], scores.device, least=1):
-            draws = scores.new_empty(run.stop - run.start, terms.shape[1]).exponential_()
+            draws = scores.new_empty(run.stop - run.start, terms.shape[1])
+            draws.exponential_(generator=generator())
             elpd = draws @ terms.T / draws.mean(1, keepdim=True)
             total += elpd.masked_fill(hopeless, -math.inf).softmax(1).sum(0)
     return total / _DRAWS

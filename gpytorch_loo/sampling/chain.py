@@ -11,7 +11,7 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
 from ..progress import tick
-from ..seeding import offspring, seeded
+from ..seeding import offspring, random_stream
 from ..workers import Workers
 from .settings import MCMC
 
@@ -56,7 +56,7 @@ def run_chain(
     sampler: Sampler, settings: MCMC, like: Tensor, seed: int
 ) -> tuple[Params, MCMCKernel]:
     """One chain's draws, on the device of `like`, and the kernel that made them."""
-    with seeded(like, seed):
+    with random_stream(like, seed):
         kernel, keep = sampler()
         kernel.setup(settings.warmup)
         params, kept = kernel.initial_params, []

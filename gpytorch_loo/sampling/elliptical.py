@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..seeding import generator, normal_like, uniform_like
 from .chain import Kernel, Params
 from .target import Target
 
@@ -19,12 +20,12 @@ def shrink(
     log_density: Callable[[Tensor], Tensor], current: Tensor, width: Tensor | float = 2 * math.pi
 ) -> tuple[Tensor, Tensor]:
     """An angle on the slice, and its log density. The last call is at that angle."""
-    threshold = current + torch.rand_like(current).log()
-    lower = -width * torch.rand_like(current)
+    threshold = current + uniform_like(current).log()
+    lower = -width * uniform_like(current)
     upper, angle = lower + width, torch.zeros_like(current)
     pending = torch.ones_like(current, dtype=torch.bool)
     for _ in range(_MAX_SHRINKS):
-        angle = torch.lerp(lower, upper, torch.rand_like(current)).where(pending, angle)
+        angle = torch.lerp(lower, upper, uniform_like(current)).where(pending, angle)
         reached = log_density(angle)
         pending = pending & ~(reached > threshold)
         if not bool(pending.any()):
@@ -47,7 +48,7 @@ class EllipticalSlice(Kernel):
         offset, width = target.move(z), (_WIDTH * self._angle).clamp_max(2 * math.pi)
         value, travelled = target.log_ratio(target.mean + offset), torch.zeros_like(width)
         for _ in range(self._repeats):
-            other = torch.randn_like(z)
+            other = normal_like(z)
             across = target.move(other)
 
             def along(angle: Tensor, offset: Tensor = offset, across: Tensor = across) -> Tensor:
@@ -76,8 +77,9 @@ def heavy_step(
     def spread(point: Tensor) -> Tensor:
         return 0.5 * (_DEGREES + point.square().sum(-1, keepdim=True))
 
-    gamma = torch.distributions.Gamma(torch.full_like(current, shape), spread(point), False)
-    other = torch.randn_like(point) / gamma.sample().sqrt()
+    other = normal_like(point)
+    gamma = torch._standard_gamma(torch.full_like(current, shape), generator()) / spread(point)
+    other = other / gamma.sqrt()
 
     def along(angle: Tensor) -> Tensor:
         there = _turn(point, other, angle)

@@ -10,8 +10,10 @@ from typing import Any
 
 import torch
 from pyro.infer import NUTS
-from torch import Tensor
+from pyro.poutine.messenger import Messenger
+from torch import Tensor, distributions
 
+from ..seeding import GLOBAL_SETTINGS, generator, normal_like, uniform_like
 from .chain import Kernel, Params
 from .target import Target
 
@@ -24,6 +26,23 @@ _DIVERGENT = 1000.0  # nats, as in Pyro
 
 def _rounded(values: Tensor, grid: float = _GRID) -> Tensor:
     return (values * grid).round_().div_(grid)
+
+
+class _FromStream(Messenger):
+    """Makes the draws of Pyro's NUTS from the current stream, and not the global generator."""
+
+    def _pyro_sample(self, message: Any) -> None:
+        law, source = message["fn"], generator()
+        if source is None:  # another thread's own Pyro program
+            return
+        if isinstance(law, distributions.Normal):
+            message["value"] = law.loc + law.scale * normal_like(law.loc)
+        elif isinstance(law, distributions.Bernoulli):
+            message["value"] = torch.bernoulli(law.probs, generator=source)
+        elif isinstance(law, distributions.Exponential):
+            message["value"] = torch.empty_like(law.rate).exponential_(generator=source) / law.rate
+        else:
+            message["value"] = law.icdf(uniform_like(law.mean))
 
 
 class StandardNUTS(NUTS):
@@ -55,12 +74,14 @@ class StandardNUTS(NUTS):
 
     @torch.enable_grad()
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
-        super().setup(warmup_steps, *args, **kwargs)
+        with GLOBAL_SETTINGS, _FromStream():
+            super().setup(warmup_steps, *args, **kwargs)
 
     @torch.enable_grad()
     def sample(self, params: Params) -> Params:
         self.clear_cache()
-        return {"z": _rounded(super().sample(params)["z"].detach())}
+        with GLOBAL_SETTINGS, _FromStream():
+            return {"z": _rounded(super().sample(params)["z"].detach())}
 
 
 def latent_nuts(target: Target) -> StandardNUTS:
@@ -95,8 +116,8 @@ class SplitHMC(Kernel):
             self._last = start, target.log_ratio(f), target.gradient(f)
         z, before, gradient = self._last
         step = self._log_step.exp().clamp_max(_QUARTER_TURN / self._leaps)
-        step = step * (0.7 + 0.6 * torch.rand_like(step))
-        momentum = torch.randn_like(z)
+        step = step * (0.7 + 0.6 * uniform_like(step))
+        momentum = normal_like(z)
         change = _energy(z, momentum) - before
         for leap in range(self._leaps):
             momentum.addcmul_(gradient, step, value=1 if leap else 0.5)
@@ -108,7 +129,7 @@ class SplitHMC(Kernel):
         value = target.log_ratio(f)
         change += value - _energy(z, momentum.addcmul_(gradient, step, value=0.5))
         change = change.nan_to_num(-math.inf, math.inf, -math.inf)
-        accepted = torch.rand_like(change).log() < change
+        accepted = uniform_like(change).log() < change
         self._last = (
             z.where(accepted, start),
             value.where(accepted, before),

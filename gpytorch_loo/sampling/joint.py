@@ -16,6 +16,7 @@ from ..errors import NumericalError
 from ..gaussian.base import Prior, Sites
 from ..gaussian.whitened import Whitened, prior_root
 from ..likelihoods.density import Density
+from ..seeding import normal_like
 from .chain import Kernel, Params
 from .elliptical import EllipticalSlice, heavy_step
 from .hamiltonian import StandardNUTS
@@ -114,7 +115,7 @@ class SurrogateSlice(Kernel):
 
     def surrogate_move(self, white: Tensor, latent: Tensor) -> Tensor:
         """Move the point. The surrogates are the latent values plus the sites' own noise."""
-        precision, noise = self._joint.sites.precision, torch.randn_like(latent)
+        precision, noise = self._joint.sites.precision, normal_like(latent)
         surrogates = Sites(precision, precision * latent + precision.sqrt() * noise)
         return self._move(
             white,

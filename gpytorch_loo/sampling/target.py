@@ -15,7 +15,7 @@ from ..gaussian.triangular import fold_product, times
 from ..gaussian.whitened import Whitened
 from ..likelihoods.density import Density
 from ..likelihoods.wrappers import HeldOut
-from ..seeding import seeded
+from ..seeding import normal_like, random_stream
 
 _PROBES, _WALL = 64, 1000.0
 
@@ -52,8 +52,8 @@ class Target:
     @cached_property
     def roughness(self) -> float:
         """The spread of `log_ratio` under the normal, in nats, at its worst in the batch."""
-        with seeded(self.mean, 0):
-            draws = [self.mean + self.move(torch.randn_like(self.mean)) for _ in range(_PROBES)]
+        with random_stream(self.mean, 0):
+            draws = [self.mean + self.move(normal_like(self.mean)) for _ in range(_PROBES)]
         spread = torch.stack(list(map(self.log_ratio, draws))).std(0)
         return float(spread.nan_to_num(math.inf).max())
 
@@ -63,7 +63,7 @@ class Target:
 
     def start(self) -> Tensor:
         """A draw from the normal, or its centre if the likelihood rules that out."""
-        z = torch.randn_like(self.mean)
+        z = normal_like(self.mean)
         return z * self.log_ratio(self.mean + self.move(z)).isfinite()
 
 

@@ -23,15 +23,23 @@ def borrowed(root: nn.Module, *, widen: bool = True) -> Iterator[None]:
         if isinstance(module, nn.modules.dropout._DropoutNd):
             module.eval()
     originals = {tensor: tensor.data for tensor in _tensors(root)}
+    replaced: list[tuple[Tensor, Tensor]] = []
     try:
         for tensor in originals:
             tensor.data = (widened(tensor.data) if widen else tensor.data).clone()
         yield
+        resized = {}
         for tensor, original in originals.items():
             if original.shape != tensor.shape:
-                originals[tensor] = tensor.data.to(original.dtype)
+                resized[tensor] = tensor.data.to(original.dtype)
             elif not torch.equal(original.to(tensor.dtype), tensor.data):
+                replaced.append((original, original.clone()))
                 original.copy_(tensor.data)
+        originals |= resized
+    except BaseException:
+        for original, values in replaced:
+            original.copy_(values)
+        raise
     finally:
         for tensor in _tensors(root):
             if tensor not in originals and tensor.is_floating_point():

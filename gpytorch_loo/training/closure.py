@@ -16,9 +16,10 @@ from ..adapters.data import (
     as_tensor,
     same_values,
     training_data,
+    with_labels,
 )
 from ..adapters.forward import arguments_for, split_inputs
-from ..adapters.likelihood import SEVERAL_OUTPUTS, density_of
+from ..adapters.likelihood import SEVERAL_OUTPUTS, density_of, targets_for, warn_of_unused
 from ..errors import UnsupportedModelError
 from .strategies import SiteStrategy
 
@@ -65,7 +66,12 @@ def _checked(owner: Any, inputs: tuple[Any, ...], y: Any, keywords: Any) -> Trai
     likelihood, device = owner.likelihood, device_of(owner)
     if isinstance(likelihood, SEVERAL_OUTPUTS):
         return TrainingData(as_inputs(inputs), as_tensor(y, "y"), as_keywords(keywords)).to(device)
-    data = training_data(inputs, y, keywords).to(device)
+    strategy = getattr(getattr(owner, "model", None), "variational_strategy", None)
+    names = strategy._data.names if isinstance(strategy, SiteStrategy) else ()
+    tensors = as_inputs(inputs, "x", names, strict=False)
+    data = training_data(tensors, targets_for(likelihood, y), keywords).to(device)
+    with_labels(data, inputs, y, keywords, data)  # warns of an index in another order
     with contextlib.suppress(UnsupportedModelError):  # LOO's limits are not the objective's
         density_of(likelihood, data, torch.zeros_like(data.targets))
+        warn_of_unused(likelihood, data)
     return data

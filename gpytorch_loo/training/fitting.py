@@ -81,17 +81,18 @@ def fit(
             "use. Train it with gpytorch.optim.NGD, or use a CholeskyVariationalDistribution."
         )
     narrow = dtype_of(mll.model) != torch.float64
-    with torch.inference_mode(False), borrowed(mll), deterministic_algebra():
-        objective = _Objective(mll, closure_of(mll, x, y, likelihood_kwargs))
-        attempt, coordinates = objective.attempt, objective.coordinates
-        start, first = warm_up(attempt, coordinates, objective.start, min(max_steps // 2, 60))
-        floor = Floor(attempt, coordinates, start)
-        best, steps, converged = minimise(floor, start, tolerance, max_steps - first)
-        steps += first
-        scales = coordinates.scales & ~coordinates.lengths
-        end, concern = objective.finish(rein_in(floor, scales, best) if narrow else best)
-    if narrow and isinstance(mll.model, gpytorch.models.ExactGP):
-        concern = _rounding_concern(mll, -end.loss)
+    with torch.inference_mode(False), borrowed(mll, widen=False), deterministic_algebra():
+        with borrowed(mll):
+            objective = _Objective(mll, closure_of(mll, x, y, likelihood_kwargs))
+            attempt, coordinates = objective.attempt, objective.coordinates
+            start, first = warm_up(attempt, coordinates, objective.start, min(max_steps // 2, 60))
+            floor = Floor(attempt, coordinates, start)
+            best, steps, converged = minimise(floor, start, tolerance, max_steps - first)
+            steps += first
+            scales = coordinates.scales & ~coordinates.lengths
+            end, concern = objective.finish(rein_in(floor, scales, best) if narrow else best)
+        if narrow and isinstance(mll.model, gpytorch.models.ExactGP):
+            concern = _rounding_concern(mll, -end.loss)
     if concern is None and bool(floor.depth(end.point).any()):
         concern = UserWarning(
             "fit held a length scale at a thousandth of its first rough estimate, although the "
@@ -121,8 +122,6 @@ def _rounding_concern(mll: gpytorch.Module, value: float) -> Warning | None:
     with (
         contextlib.suppress(*_BREAKDOWNS),
         warnings.catch_warnings(),
-        borrowed(mll, widen=False),
-        deterministic_algebra(),
         torch.no_grad(),
         seeded(mll, 0),
     ):

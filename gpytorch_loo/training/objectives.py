@@ -9,6 +9,7 @@ from gpytorch.mlls._approximate_mll import _ApproximateMarginalLogLikelihood
 from torch import Tensor
 
 from ..adapters.data import per_point, same_values
+from ..adapters.likelihood import targets_for
 from ..adapters.priors import batch_axes
 from ..estimators.objective import cavity_objective
 from ..estimators.partition import Partition
@@ -102,8 +103,8 @@ class SiteObjective(_ApproximateMarginalLogLikelihood):
     def _log_hyperprior(self, like: Tensor) -> Tensor:
         """Each prior once, although the objective and the model both hold the likelihood."""
         total = torch.zeros_like(like)
-        for module in self.modules():
-            for prior, closure, _ in getattr(module, "_priors", {}).values():
+        for module in (part for part in self.modules() if isinstance(part, gpytorch.Module)):
+            for prior, closure, _ in module._priors.values():
                 if prior is None:
                     continue
                 terms = prior.log_prob(closure(module))
@@ -115,7 +116,7 @@ class SiteObjective(_ApproximateMarginalLogLikelihood):
     def _require_training_data(self, target: Any, keywords: dict[str, Any]) -> None:
         data = self._strategy._data
         stored = {"y": data.targets, **data.keywords}
-        for name, value in {"y": target, **keywords}.items():
+        for name, value in {"y": targets_for(self.likelihood, target), **keywords}.items():
             given = per_point(value, name, data.targets.shape[-1], scalar=name != "y")
             own = stored.get(name)
             if own is not None and name == "y" and bool((own == -1).any() != (given == -1).any()):

@@ -10,11 +10,18 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.variational import _VariationalStrategy
 from torch import Tensor, nn
 
+from ..adapters.botorch import eval_inputs
 from ..adapters.copies import Float64View, device_of, dtype_of, snapshot
-from ..adapters.data import TrainingData, as_inputs, same_values, training_data
+from ..adapters.data import TrainingData, as_inputs, same_values, training_data, with_labels
 from ..adapters.dense import DenseSource
 from ..adapters.forward import join, rows_of
-from ..adapters.likelihood import SEVERAL_OUTPUTS, density_of, require_likelihood
+from ..adapters.likelihood import (
+    SEVERAL_OUTPUTS,
+    density_of,
+    require_likelihood,
+    targets_for,
+    warn_of_unused,
+)
 from ..adapters.model import inducing_inputs, own_inducing_points
 from ..adapters.problem import Problem, Reading, problem_of
 from ..adapters.row_likelihoods import latents_of, row_density
@@ -105,13 +112,14 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
         self._jitter_val = None
         self.likelihood = likelihood
         self.settings = self._settings_type() if settings is None else settings
-        self._store(training_data((x,), y, likelihood_kwargs))
+        data = training_data((x,), targets_for(likelihood, y), likelihood_kwargs)
+        self._store(with_labels(data, (x,), y, likelihood_kwargs, data))
         if inducing_points is not None:
             self._place(inducing_points)
 
     def _place(self, given: Any) -> None:
         """The locations keep their precision. They stay integers only if x is too."""
-        inputs, (points,) = self._data.inputs, inducing_inputs(None, given)
+        inputs, (points,) = self._data.inputs, inducing_inputs(None, given, self._data)
         join((points,), rows_of(inputs, slice(0)), ("inducing_points", "x"))
         if not (points.is_floating_point() or inputs[0].is_floating_point()):
             self.register_buffer("inducing_points", points)
@@ -141,9 +149,12 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
                 )
             likelihood_kwargs = old.keywords
         new = training_data(
-            old.inputs if inputs is None else (inputs,),
-            old.targets if targets is None else targets,
+            old.inputs if inputs is None else as_inputs((inputs,), "x", old.names, strict=False),
+            old.targets if targets is None else targets_for(self.likelihood, targets),
             likelihood_kwargs,
+        )
+        new = with_labels(
+            new, None if inputs is None else (inputs,), targets, likelihood_kwargs, old
         )
         shapes = [(data.inputs[0].shape, data.targets.shape) for data in (old, new)]
         if strict and shapes[0] != shapes[1]:
@@ -163,11 +174,11 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
                 f"{type(self).__name__} passes only x to forward, not {list(kwargs)}. Make "
                 "per-point values columns of x, and other options attributes of the model."
             )
-        (inputs,) = as_inputs((x,))
+        (inputs,) = as_inputs((x,), "x", self._data.names)
         at_training_inputs = same_values(inputs, self._data.inputs[0])
         evidence = None
         if not self.training:
-            output = self._fitted().predict(inputs).distribution(self._dtype(x))
+            output = self._predict((inputs,), self._dtype(x))
         elif at_training_inputs:
             output, evidence = self._step(inputs if inputs.requires_grad else None, self._dtype(x))
         else:
@@ -187,8 +198,14 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
     @property
     def variational_distribution(self) -> MultivariateNormal:
         """q(f) at the training inputs."""
-        inputs = self._data.inputs[0]
-        return self._fitted().predict(inputs).distribution(self._dtype(inputs))
+        inputs = self._fitted().problem.data.inputs
+        return self._predict(inputs, self._dtype(self._data.inputs[0]))
+
+    def _predict(self, new: tuple[Tensor, ...], dtype: torch.dtype) -> MultivariateNormal:
+        """At inputs as `forward` takes them. A BoTorch model applies its transforms around this."""
+        fitted = self._fitted()
+        source, inputs = fitted.problem.source, fitted.problem.data.inputs
+        return source.predict(inputs, fitted.found.posterior, new).distribution(dtype)
 
     def kl_divergence(self) -> Tensor:
         """KL(q(f), p(f)) at the training inputs, without a gradient."""
@@ -234,6 +251,7 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
             return latest.fitted
         model, likelihood = snapshot((self.model, self.likelihood))
         data = self._data.to(device_of(model))
+        data = data._replace(inputs=eval_inputs(model, data.inputs))
         # With dropout or batch norm, the training step saw another prior.
         if latest is not None and not (
             isinstance(latest.prior, DensePrior)
@@ -262,11 +280,15 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
     def _store(self, data: TrainingData) -> None:
         checked = data.to(device_of(self.likelihood))
         bind = row_density if latents_of(self.likelihood) else density_of
-        bind(snapshot(self.likelihood), checked, torch.zeros_like(checked.targets))
+        likelihood = snapshot(self.likelihood)
+        bind(likelihood, checked, torch.zeros_like(checked.targets))
+        warn_of_unused(likelihood, checked)
         self._data, self._latest, self._history = data, None, _History()
 
     def _dtype(self, x: Tensor) -> torch.dtype:
-        default = x.dtype if x.is_floating_point() else torch.get_default_dtype()
+        default = (
+            x.dtype if torch.is_tensor(x) and x.is_floating_point() else torch.get_default_dtype()
+        )
         return dtype_of(self.model, default=default)
 
     def _clear_cache(self) -> None:

@@ -7,7 +7,7 @@ from gpytorch import kernels
 from gpytorch import likelihoods as builtin
 
 import gpytorch_loo as gloo
-from gpytorch_loo.adapters.covariance import dense_covariance
+from gpytorch_loo.adapters.covariance import to_dense
 
 from ..models import METHODS, Exact, Prior, Sites, Variational, close, rbf
 from ..problems import problem
@@ -36,7 +36,7 @@ def test_kernel_sums_and_products_match_gpytorch_with_their_gradients(n):
     scaled = kernels.ScaleKernel(kernels.MaternKernel(active_dims=[0, 2], ard_num_dims=2))
     kernel = kernels.ScaleKernel(scaled * periodic + kernels.ConstantKernel()).double()
     x, weights = torch.randn(n, 3, dtype=torch.float64), torch.randn(n, n, dtype=torch.float64)
-    matrices = dense_covariance(kernel(x)), kernel(x).to_dense()
+    matrices = to_dense(kernel(x)), kernel(x).to_dense()
     close(matrices[0], matrices[1].detach(), 1e-10)
     gradients = [
         torch.autograd.grad((k * weights).sum(), list(kernel.parameters())) for k in matrices

@@ -253,7 +253,7 @@ def test_names_stay_text_and_the_table_stays_a_frame():
     assert "<b>" not in table._repr_html_()
     assert table._repr_html_().count("&lt;b&gt;") == 2
     assert str(pickle.loads(pickle.dumps(table))) == str(table)
-    assert type(table[["elpd"]].round(1)) is pd.DataFrame
+    assert isinstance(table[["elpd"]].round(1), pd.DataFrame)
 
 
 @pytest.mark.filterwarnings("ignore::gpytorch_loo.ReliabilityWarning")
