@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test test-slow lint benchmark paper notebooks check-install check-arviz
+.PHONY: demo test test-slow lint benchmark paper notebooks check-install check-arviz check-oldest
 
 demo: $(VENV)/.dev
 	$(BIN)/python examples/breast_cancer.py
@@ -42,6 +42,10 @@ check-arviz:
 
 check-install:
 	PYTHON=$(PYTHON) .ci/check-install
+
+# Without a PYTHON of your own, the script looks for the lowest declared version.
+check-oldest:
+	PYTHON=$(if $(filter file,$(origin PYTHON)),,$(PYTHON)) .ci/check-oldest
 
 $(VENV)/.dev: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)

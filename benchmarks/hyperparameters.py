@@ -6,9 +6,10 @@ import warnings
 import torch
 
 import gpytorch_loo as gloo
-from gpytorch_loo.hyperparameters.ccd import relaxed
-from gpytorch_loo.hyperparameters.points import solve_points
-from gpytorch_loo.workers import Workers, without_gradients
+from gpytorch_loo.posteriors.mixture.ccd import relaxed
+from gpytorch_loo.posteriors.mixture.points import solve_points
+from gpytorch_loo.seeding import without_gradients
+from gpytorch_loo.workers import Workers
 from tests import datasets, oracles
 from tests.models import METHODS
 
@@ -22,7 +23,7 @@ def design_row(name: str, method: str) -> str:
     part, arguments = posterior._parts[0], (*case.with_priors(method), case.x, case.y)
     points = torch.cat([chunk.points for chunk in part.design.chunks])
     points = points[:: 1 + len(points) // 48]
-    family, starts = relaxed(part.family), [part.design.mode.sites] * len(points)
+    family, starts = relaxed(part.hyper), [part.design.mode.sites] * len(points)
     options = {"inference": method, "likelihood_kwargs": case.keywords, "method": "cavity"}
     cold = best_of(lambda: gloo.loo(*arguments, **options))
     with without_gradients():

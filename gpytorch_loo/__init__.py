@@ -3,20 +3,21 @@
 from . import likelihoods, plots
 from .api import infer, loo
 from .errors import ConvergenceWarning, ReliabilityWarning, UnsupportedModelError
-from .estimators.psis import psis
-from .hyperparameters.half_t import HalfStudentTPrior
-from .hyperparameters.settings import CCD, MAP, Grid
 from .inference.ep import EP
 from .inference.laplace import Laplace
 from .inference.variational import Variational
 from .memory import memory_limit
+from .models.half_t import HalfStudentTPrior
 from .posterior import Posterior
+from .posteriors.mcmc.chain import MCMC
+from .posteriors.mixture.settings import CCD, MAP, Grid
+from .posteriors.psis import psis
 from .results.checks import Score
 from .results.comparison import Comparison, compare
 from .results.densities import MarginalDensities
 from .results.result import LOOResult
-from .sampling.settings import MCMC
-from .training.fitting import fit
+from .storage import store_by_name
+from .training.fitting import FitResult, fit
 from .training.objectives import EPMarginalLogLikelihood, LaplaceMarginalLogLikelihood, LOOObjective
 from .training.strategies import EPStrategy, LaplaceStrategy
 
@@ -29,6 +30,7 @@ __all__ = [
     "ConvergenceWarning",
     "EPMarginalLogLikelihood",
     "EPStrategy",
+    "FitResult",
     "Grid",
     "HalfStudentTPrior",
     "LOOObjective",
@@ -52,7 +54,8 @@ __all__ = [
     "psis",
 ]
 
-# Pickles name a class by its module. The public one stays when files move.
+__version__ = "0.1.0"
+
 for _name in __all__:
-    if isinstance(globals()[_name], type):
-        globals()[_name].__module__ = __name__
+    if isinstance(_value := globals()[_name], type) and not issubclass(_value, Exception):
+        store_by_name(_value, _name)

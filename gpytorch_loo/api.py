@@ -1,27 +1,48 @@
 """The two calls that take a model as it is: `infer` and `loo`."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 from gpytorch.models import AbstractModelList
-from torch import nn
+from torch import Tensor, nn
 
-from .adapters.arguments import Arguments, split_list
-from .adapters.draws import member_draws
-from .adapters.lists import Rows
-from .adapters.model import read_model
-from .errors import warn
-from .hyperparameters.settings import CCD, MAP, Grid
+from .errors import UnsupportedModelError, require_choice, require_seed, warn
+from .gaussian.base import MemoryBudget
 from .inference.ep import EP
 from .inference.laplace import Laplace
+from .inference.rule import SiteRule
 from .inference.variational import Variational
-from .options import Options
-from .plan import Plan
-from .posterior import Posterior
+from .models.data import Arguments
+from .models.likelihood import is_gaussian
+from .models.problem import Problem, Snapshot
+from .models.read import check_reading, read_model
+from .posterior import Grouping, Posterior, estimator_for
+from .posteriors.base import ModelPosterior
+from .posteriors.gaussian import GaussianPosterior
+from .posteriors.lists import require_alike, split_list
+from .posteriors.mcmc.chain import MCMC
+from .posteriors.mcmc.posterior import SampledPosterior
+from .posteriors.mcmc.run import require_sampleable
+from .posteriors.mixture.given import member_draws
+from .posteriors.mixture.integrate import Settings, treatment_of
+from .posteriors.mixture.posterior import MixturePosterior
+from .posteriors.mixture.settings import CCD, MAP, Grid
 from .results.result import LOOResult
-from .sampling.settings import MCMC
-from .seeding import offspring, seeded
-from .workers import Workers, without_gradients
+from .seeding import offspring, seeded, without_gradients
+from .validation.estimator import Estimator, PosteriorKind
+from .validation.splits import Splits
+from .workers import Workers
+
+_INFERENCE: dict[str, SiteRule | MCMC] = {"laplace": Laplace(), "ep": EP(), "mcmc": MCMC()}
+_HYPERPARAMETERS: dict[str, Settings | None] = {
+    "fixed": None,
+    "map": MAP(),
+    "ccd": CCD(),
+    "grid": Grid(),
+    "nuts": MCMC("nuts", 500, 100),
+    "slice": MCMC("slice"),
+}
 
 
 def infer(
@@ -43,20 +64,24 @@ def infer(
     Args:
         model: A GPyTorch or BoTorch model, whose `forward` gives the prior, or a list model.
         likelihood: Its likelihood, if the model does not hold one.
-        x, y: The data, (..., n, d) and (..., n), if the model does not hold them. Tensors,
-            NumPy arrays, pandas objects and lists all serve; rows are matched by position.
+        x, y: The data, (..., n, d) and (..., n), if the model does not hold them. Tensors, NumPy
+            arrays, tables and lists all serve. Rows are matched by position.
         inference: None for what the model itself predicts with; "laplace", "ep" or "mcmc"; or the
             settings `gloo.Laplace(...)`, `gloo.EP(...)`, `gloo.Variational(...)` or
             `gloo.MCMC(...)`.
-        hyperparameters: "fixed", at the model's current values. For those that have priors:
-            "map", their posterior mode; "ccd", "grid", "nuts" or "slice", which integrate over
-            them; the settings `gloo.MAP(...)`, `gloo.CCD(...)`, `gloo.Grid(...)` or
-            `gloo.MCMC(...)`; or a dict of draws, as Pyro's `get_samples()` returns it.
+        hyperparameters: "fixed" keeps the model's current values. For those that have priors,
+            "map" takes their posterior mode, and "ccd", "grid", "nuts" or "slice" integrate over
+            them. It may also be the settings `gloo.MAP(...)`, `gloo.CCD(...)`, `gloo.Grid(...)`
+            or `gloo.MCMC(...)`, or a dict of draws, as Pyro's `get_samples()` returns it.
         inducing_points: Locations, (..., m, d), for a low-rank (FITC) prior at O(n m^2).
         likelihood_kwargs: Per-point data for the likelihood, such as `{"censored": c}`.
-        seed: For the chains, and for anything random in the model's `forward`.
-        n_jobs: joblib's, for chains, design points and folds. No result depends on it.
-        progress: Whether long work shows a progress bar. By default, only after two seconds.
+        seed: The seed of the chains, and of anything random in the model's `forward`.
+        n_jobs: joblib's number of workers, for chains, design points and folds. No result
+            depends on it.
+        progress: Whether long work shows a progress bar. By default it does after two seconds.
+
+    Returns:
+        A `Posterior`, which predicts and cross-validates without repeating the inference.
 
     Raises:
         ValueError: The data are invalid, or too large for memory (see `gloo.memory_limit`).
@@ -64,9 +89,15 @@ def infer(
 
     Warns:
         ConvergenceWarning: Inference stopped short of its tolerance, or its chains did not mix.
+
+    Example:
+        >>> import gpytorch_loo as gloo
+        >>> from gpytorch_loo._examples import classifier
+        >>> gloo.infer(classifier(), inference="laplace")
+        Posterior(inference='Laplace', n=20, log_evidence=-11.863, converged=True)
     """
     given = Arguments(model, likelihood, x, y, likelihood_kwargs, inducing_points)
-    return _infer(given, Plan.of(inference, hyperparameters, seed, Workers(n_jobs, progress)))
+    return _infer(given, _Plan.of(inference, hyperparameters, seed, Workers(n_jobs, progress)))[0]
 
 
 def loo(
@@ -90,37 +121,210 @@ def loo(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> LOOResult:
-    """Leave-one-out cross-validation of a model, which is left as it was.
+    """Cross-validate a model by leaving out one row, or one group, at a time.
 
-    This is `infer(...).loo(...)`: see `infer` and `Posterior.loo` for the arguments.
+    This is `infer(...).loo(...)`. The model is left as it was.
+
+    Args:
+        model: A GPyTorch or BoTorch model, whose `forward` gives the prior, or a list model.
+        likelihood: Its likelihood, if the model does not hold one.
+        x, y: The data, (..., n, d) and (..., n), if the model does not hold them. Tensors, NumPy
+            arrays, tables and lists all serve. Rows are matched by position.
+        method: "cavity" removes each point's site from the posterior (Vehtari et al. 2016,
+            sections 3.4 and 3.5). "exact" repeats inference without the point, the treatment
+            of the hyperparameters included. "is" and "psis" reweight draws (section 3.6).
+            "auto" corrects the cavities, or under MCMC takes "psis", and computes the doubtful
+            points exactly. "quadrature" and "truncated_quadrature" divide each marginal by
+            its likelihood (section 3.7).
+        marginals: A kind, as in `Posterior.marginals`, for the quadratures, where it is "local"
+            by default, or for the predictions of "exact".
+        groups: A label for each row, such as an integer or a string. Each point is then
+            predicted from the data outside its group.
+        max_refits: The most points, or groups, that "auto" computes exactly for each model,
+            worst first. The other doubtful ones are flagged. By default there is no limit.
+        reweight: Whether importance weights take each point out of the posterior of
+            integrated hyperparameters (section 3.2). Without them, `elpd` is optimistic.
+        truncation, interval: "truncated_quadrature" caps its weights at 1 / `truncation` times
+            their integral within `interval` standard deviations of the mode. The defaults are
+            1e-4 and 6.
+        inference: None for what the model itself predicts with; "laplace", "ep" or "mcmc"; or the
+            settings `gloo.Laplace(...)`, `gloo.EP(...)`, `gloo.Variational(...)` or
+            `gloo.MCMC(...)`.
+        hyperparameters: "fixed" keeps the model's current values. For those that have priors,
+            "map" takes their posterior mode, and "ccd", "grid", "nuts" or "slice" integrate over
+            them. It may also be the settings `gloo.MAP(...)`, `gloo.CCD(...)`, `gloo.Grid(...)`
+            or `gloo.MCMC(...)`, or a dict of draws, as Pyro's `get_samples()` returns it.
+        inducing_points: Locations, (..., m, d), for a low-rank (FITC) prior at O(n m^2).
+        likelihood_kwargs: Per-point data for the likelihood, such as `{"censored": c}`.
+        seed: The seed of the chains, and of anything random in the model's `forward`.
+        n_jobs: joblib's number of workers, for chains, design points and folds. No result
+            depends on it.
+        progress: Whether long work shows a progress bar. By default it does after two seconds.
+
+    Returns:
+        A `LOOResult`. Print it to see the score and how far it can be trusted.
+
+    Raises:
+        ValueError: The data are invalid, or too large for memory (see `gloo.memory_limit`).
+        UnsupportedModelError: The model cannot be scored correctly.
+
+    Warns:
+        ConvergenceWarning: Inference stopped short of its tolerance, or its chains did not mix.
+        ReliabilityWarning: Some points are flagged, the Monte Carlo error is large, the model
+            is too flexible for quadrature, or a variational model's own q is far from the one
+            that was scored.
+
+    Example:
+        >>> import gpytorch_loo as gloo
+        >>> from gpytorch_loo._examples import regression
+        >>> result = gloo.loo(regression())
+        >>> round(result.elpd.item(), 2), result.pointwise.shape
+        (-8.49, torch.Size([20]))
     """
-    options = Options.of_loo(method, marginals, max_refits, reweight, truncation, interval)
+    estimator = estimator_for(
+        method,
+        marginals=marginals,
+        max_refits=max_refits,
+        reweight=reweight,
+        truncation=truncation,
+        interval=interval,
+    )
     given = Arguments(model, likelihood, x, y, likelihood_kwargs, inducing_points)
-    plan = Plan.of(inference, hyperparameters, seed, Workers(n_jobs, progress))
-    return _infer(given, plan, groups, options)._assess(options, groups)
+    plan = _Plan.of(inference, hyperparameters, seed, Workers(n_jobs, progress))
+    posterior, grouping = _infer(given, plan, estimator, groups)
+    return posterior._cross_validate(estimator, grouping)
 
 
+@without_gradients()
 def _infer(
-    given: Arguments, plan: Plan, groups: Any = None, options: Options | None = None
-) -> Posterior:
-    """`infer`, which refuses bad arguments of `loo` before the work and not after it."""
-    if not isinstance(given.model, nn.Module):
-        raise ValueError(f"model must be a GPyTorch model, but is a {type(given.model).__name__}.")
-    with without_gradients():
-        with seeded(given.model, plan.seed):
-            read = [read_model(one, plan.rule, plan.workers.progress) for one in split_list(given)]
-        _, partitions = Rows([problem for problem, _ in read]).partitions(groups)
-        for (problem, rule), partition in zip(read, partitions, strict=True):
-            (options or Options()).require_possible(problem, rule, plan.sampled(problem), partition)
-        count = len(read) if isinstance(given.model, AbstractModelList) else None
-        draws = None if plan.draws is None else member_draws(plan.draws, count)
-        parts = [
-            plan.solve(
-                *pair, draws[k] if draws else None, offspring(plan.seed, k) if k else plan.seed
-            )
-            for k, pair in enumerate(read)
+    given: Arguments, plan: "_Plan", estimator: Estimator | None = None, groups: Any = None
+) -> tuple[Posterior, Grouping]:
+    """Read, check, evaluate and solve. What the estimator cannot do is refused before the work."""
+    model = given.model
+    if not isinstance(model, nn.Module):
+        raise ValueError(f"model must be a GPyTorch model, but is a {type(model).__name__}.")
+    listed = isinstance(model, AbstractModelList)
+    with seeded(model, plan.seed):
+        read = [read_model(one, plan.rule) for one in (split_list(given) if listed else [given])]
+        grouping = Grouping.of([snapshot for snapshot, _ in read], groups)
+        problems = [
+            plan.evaluate(*pair, estimator, splits)
+            for pair, splits in zip(read, grouping.splits, strict=True)
         ]
+    if len(problems) > 1:
+        require_alike(problems)
+    draws = None if plan.draws is None else member_draws(plan.draws, len(read) if listed else None)
+    parts = [
+        plan.solve(
+            problem, rule, draws[k] if draws else None, offspring(plan.seed, k) if k else plan.seed
+        )
+        for k, (problem, (_, rule)) in enumerate(zip(problems, read, strict=True))
+    ]
     for part in parts:
-        for concern in part.concerns:
-            warn(concern)
-    return Posterior(parts, plan.workers)
+        for warning in part.diagnostics.warnings():
+            warn(warning)
+    return Posterior(parts, plan.workers), grouping
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """What `inference=` and `hyperparameters=` ask for, and the kind of posterior that gives it."""
+
+    rule: SiteRule | None  # None for the model's own. Under MCMC it preconditions the chains.
+    chains: MCMC | None  # over the latent values
+    hyperparameters: Settings | None
+    draws: Mapping[str, Any] | None
+    seed: int
+    workers: Workers
+
+    @staticmethod
+    def of(inference: Any, hyperparameters: Any, seed: Any, workers: Workers) -> "_Plan":
+        """Check the arguments of `infer`."""
+        seed = require_seed(seed)
+        method, treatment, draws = inference, hyperparameters, None
+        if not isinstance(inference, SiteRule | MCMC | None):
+            settings = "gloo.Laplace(...), gloo.EP(...), gloo.Variational(...), gloo.MCMC(...)"
+            require_choice("inference", inference, (None, *_INFERENCE), settings)
+            method = _INFERENCE[inference]
+        if isinstance(hyperparameters, Mapping):
+            treatment, draws = None, hyperparameters
+        elif not isinstance(hyperparameters, Settings):
+            more = "gloo.MAP(...), gloo.CCD(...), gloo.Grid(...), gloo.MCMC(...), a dict of draws"
+            require_choice("hyperparameters", hyperparameters, tuple(_HYPERPARAMETERS), more)
+            treatment = _HYPERPARAMETERS[hyperparameters]
+        if not isinstance(method, MCMC):
+            return _Plan(method, None, treatment, draws, seed, workers)
+        if draws is not None or not isinstance(treatment, MCMC | None):
+            raise ValueError(
+                "inference='mcmc' goes with hyperparameters='fixed', or with 'nuts' or 'slice' to "
+                "sample both together. For a mode, a design or given draws, pass inference='ep'."
+            )
+        if treatment is not None:
+            method = _joint_settings(inference, hyperparameters, treatment.sampler)
+        return _Plan(EP(), method, treatment, None, seed, workers)
+
+    def kind(self, snapshot: Snapshot, rule: SiteRule) -> PosteriorKind:
+        """Return the kind of posterior that `solve` will give."""
+        settings, exact = self.hyperparameters, is_gaussian(snapshot.likelihood)
+        if self.chains is not None:
+            return PosteriorKind(None, "fixed" if settings is None else "joint", False)
+        loaded = self.rule is None and snapshot.adapter.holds_draws(snapshot.model)
+        if settings is None and self.draws is None and not loaded:
+            return PosteriorKind(rule, "fixed", exact)
+        if isinstance(rule, Variational):
+            raise UnsupportedModelError(
+                "The ELBO is only a bound on the evidence, so a variational model's "
+                "hyperparameters stay fixed. Pass inference='ep' or inference='laplace' too, with "
+                "inducing_points= to keep the cost linear in n."
+            )
+        return PosteriorKind(rule, treatment_of(settings), exact)
+
+    def evaluate(
+        self, snapshot: Snapshot, rule: SiteRule, estimator: Estimator | None, splits: Splits
+    ) -> Problem:
+        """Evaluate one model's kernel, once the whole request is known to be possible."""
+        kind = self.kind(snapshot, rule)
+
+        def admit(budget: MemoryBudget) -> None:
+            if self.chains is not None:
+                require_sampleable(snapshot, budget, self.chains, self.hyperparameters is not None)
+            budget.require()
+            if estimator is not None:
+                estimator.require_memory(budget, kind, splits)
+
+        if estimator is not None:
+            estimator.check(snapshot, kind, splits)
+        problem = snapshot.evaluate(admit=admit, progress=self.workers.progress)
+        check_reading(problem, own_inference=self.rule is None)
+        return problem
+
+    def solve(
+        self, problem: Problem, rule: SiteRule, draws: dict[str, Tensor] | None, seed: int
+    ) -> ModelPosterior:
+        """Run inference for one model, with its share of the given draws."""
+        settings, workers = self.hyperparameters, self.workers
+        if self.chains is not None:
+            return SampledPosterior.solve(
+                problem, rule, self.chains, settings is not None, seed, workers
+            )
+        if settings is not None:
+            return MixturePosterior.solve(problem, rule, settings, seed, workers)
+        if self.kind(problem, rule).hyperparameters == "given":
+            return MixturePosterior.of_draws(problem, rule, draws, seed, workers)
+        return GaussianPosterior.solve(problem, rule, workers.progress)
+
+
+def _joint_settings(inference: Any, hyperparameters: Any, sampler: str | None) -> MCMC:
+    """One chain moves both, so one set of settings counts: those of `inference`, if it has any."""
+    if not isinstance(inference, MCMC):
+        return hyperparameters if isinstance(hyperparameters, MCMC) else MCMC(sampler)
+    chosen = replace(inference, sampler=inference.sampler or sampler)
+    other = hyperparameters if isinstance(hyperparameters, MCMC) else chosen
+    if replace(other, sampler=sampler or chosen.sampler) != chosen:
+        warn(
+            UserWarning(
+                f"The latent values and the hyperparameters are sampled together, with {chosen}. "
+                f"The settings in hyperparameters={hyperparameters!r} differ, and are not used."
+            )
+        )
+    return chosen

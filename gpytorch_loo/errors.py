@@ -5,6 +5,7 @@ import inspect
 import math
 import numbers
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -14,15 +15,54 @@ _LIBRARIES = ("gpytorch_loo", "gpytorch", "torch", "contextlib")
 
 
 class ConvergenceWarning(UserWarning):
-    """Inference or optimisation stopped before it reached its tolerance."""
+    """Inference or optimisation stopped before it reached its tolerance.
+
+    The message names the setting that allows more steps.
+
+    Example:
+        >>> import gpytorch_loo as gloo
+        >>> from gpytorch_loo._examples import classifier
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True) as caught:
+        ...     warnings.simplefilter("always")
+        ...     posterior = gloo.infer(classifier(), inference=gloo.EP(max_steps=1))
+        >>> caught[0].category.__name__
+        'ConvergenceWarning'
+    """
 
 
 class ReliabilityWarning(UserWarning):
-    """Some of the numbers in a result are not to be trusted."""
+    """Some of the numbers in a result are not to be trusted.
+
+    The message says which, why, and what to do. The printout of the result repeats it.
+
+    Example:
+        >>> import gpytorch_loo as gloo
+        >>> from gpytorch_loo._examples import regression
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True) as caught:
+        ...     warnings.simplefilter("always")
+        ...     result = gloo.infer(regression()).waic()
+        >>> caught[0].category.__name__
+        'ReliabilityWarning'
+    """
 
 
 class UnsupportedModelError(ValueError):
-    """The model or likelihood is of a kind that cannot be scored correctly."""
+    """The model or likelihood is of a kind that cannot be scored correctly.
+
+    The message names what would work instead.
+
+    Example:
+        >>> import gpytorch_loo as gloo
+        >>> from gpytorch_loo._examples import regression
+        >>> from gpytorch.likelihoods import StudentTLikelihood
+        >>> try:
+        ...     gloo.loo(regression(), StudentTLikelihood())
+        ... except gloo.UnsupportedModelError as error:
+        ...     print(str(error).split(". ")[1])
+        Pass inference='laplace' or inference='ep'.
+    """
 
 
 class NumericalError(ValueError):
@@ -107,6 +147,12 @@ def optional_module(name: str, user: str, package: str) -> Any:
         raise ImportError(f"{user} needs {package}. Run `pip install {package}`.") from error
 
 
-def any_failure(concerns: list[Warning]) -> bool:
-    """Whether one of them says that something did not converge."""
-    return any(isinstance(concern, ConvergenceWarning) for concern in concerns)
+def require_known(keywords: Iterable[str], known: Iterable[str], owner: str) -> None:
+    """Refuse per-point data that the likelihood would ignore."""
+    for name in keywords:
+        if name not in known:
+            takes = " and ".join(map(repr, known)) or "no per-point data"
+            raise ValueError(
+                f"likelihood_kwargs has {name!r}, but {owner} takes {takes}. "
+                "Rename or remove it, or use a likelihood that takes it."
+            )

@@ -21,9 +21,18 @@ _limits: ContextVar[tuple[float, ...]] = ContextVar("memory_limits", default=())
 
 
 class memory_limit:  # noqa: N801 (named like gpytorch.settings)
-    """A context in which work that needs more than `gib` GiB is refused.
+    """A context in which work that needs too much memory is refused before it starts.
 
-    Outside it, the limit is 80% of the device's memory. `math.inf` lifts the limit.
+    Outside it, the limit is 80% of the memory of the device.
+
+    Args:
+        gib: The limit in GiB. `math.inf` lifts it.
+
+    Example:
+        >>> import gpytorch_loo as gloo
+        >>> from gpytorch_loo._examples import regression
+        >>> with gloo.memory_limit(0.5):
+        ...     result = gloo.loo(regression())
     """
 
     _bytes: float

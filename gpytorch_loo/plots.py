@@ -1,7 +1,4 @@
-"""Figures of results and comparisons. Each takes `ax=` and returns it.
-
-For a batch, `member` chooses the model. For several outputs, `output` chooses the column.
-"""
+"""Figures of LOO results and model comparisons. They need matplotlib."""
 
 import numbers
 from collections.abc import Mapping
@@ -37,9 +34,29 @@ def pit(
     output: int | None = None,
     ax: Any = None,
 ) -> Any:
-    """The distribution function of `result.pit(seed)`, less that of the uniform distribution.
+    """Plot the empirical distribution function of the LOO-PIT values, minus the uniform one.
 
-    Independent uniform values stay wholly inside the band with probability `level`.
+    A calibrated model stays near zero. A curve above zero on the left and below on the right means
+    that the predictions are too narrow, and the reverse that they are too wide.
+
+    Args:
+        result: The result of `gloo.loo`.
+        level: The probability that independent uniform values stay wholly inside the band. Left-out
+            PIT values are dependent, so the band is a guide and not a test.
+        seed: The seed that `result.pit` uses to randomise the PIT of discrete or censored y.
+        member: The index of the model to show, if the result is of a batch.
+        output: The column of y to show, if there are several outputs.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import gpytorch_loo as gloo
+        >>> from gpytorch_loo._examples import regression
+        >>> ax = gloo.plots.pit(gloo.loo(regression()), level=0.9)
+        >>> ax.get_legend_handles_labels()[1]  # it would list "Outside" if the curve left the band
+        ['90% band', 'LOO-PIT']
     """
     view = _View(result, member, output)
     values, level = view.column(result.pit(seed)), require_level(level)
@@ -61,7 +78,11 @@ def pit(
 
 
 def _band(n: int, grid: _Array, level: float) -> tuple[_Array, _Array]:
-    """Binomial limits for each count, at the tail share that all keep together."""
+    """Return a simultaneous band for the number of n uniform values below each grid point.
+
+    The limits are binomial quantiles. Their tail probability is found by simulation, so that all
+    the counts stay within the limits with probability `level`.
+    """
     shares = np.diff(grid)
     counts = np.random.default_rng(0).multinomial(n, shares, _SIMULATIONS).cumsum(1)
     tails = np.minimum(
@@ -79,17 +100,39 @@ def predictions(
     output: int | None = None,
     ax: Any = None,
 ) -> Any:
-    """Each y against its left-out median, with its interval; or a calibration curve for classes.
+    """Plot each y against its left-out median and interval, or a calibration curve for classes.
 
-    The curve has bins of at least five points, with an interval for each bin's frequency.
+    The calibration curve shows each class's frequency against its left-out probability, in bins of
+    at least five points. For other y, intervals are drawn for up to 2,000 points.
+
+    Args:
+        result: The result of `gloo.loo`.
+        level: The probability of each predictive interval, or for classes the confidence level of
+            the exact binomial interval of each bin's frequency.
+        member: The index of the model to show, if the result is of a batch.
+        output: The column of y to show, if there are several outputs.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import gpytorch_loo as gloo
+        >>> from gpytorch_loo._examples import classifier, regression
+        >>> gloo.plots.predictions(gloo.loo(regression()), level=0.8).get_xlabel()
+        'LOO median'
+        >>> gloo.plots.predictions(gloo.loo(classifier())).get_xlabel()
+        'LOO probability'
     """
     view, level = _View(result, member, output), require_level(level)
     checks = result._checks
     y = view.column(checks.y)
-    own = checks.forecasts[view.output or 0] if checks.side_by_side else checks.forecasts[0]
-    if own.support.labels and (checks.side_by_side or checks.all_labels):
+    predictive = (
+        checks.predictives[view.output or 0] if checks.side_by_side else checks.predictives[0]
+    )
+    if predictive.support.labels and (checks.side_by_side or checks.all_labels):
         chances = (
-            own.chances() if checks.side_by_side else checks.each(lambda one: one.chances())
+            predictive.chances() if checks.side_by_side else checks.each(lambda one: one.chances())
         ).unbind()
         pick = view.rows if checks.side_by_side else view.column
         return _calibration(_axes(ax), y, list(map(pick, chances)), level)
@@ -111,7 +154,7 @@ def predictions(
         colours = np.where(outside, _ALARM, "0.15" if marker == "o" else _GUIDE)[mask]
         _points(ax, median[mask], y[mask], len(y), marker=marker, c=list(colours), label=label)
     span, values = np.linspace(np.nanmin(median), np.nanmax(median)), np.hstack([y, median, *ends])
-    if not own.support.discrete and np.nanmax(values) > 100 * np.nanmin(values) > 0:
+    if not predictive.support.discrete and np.nanmax(values) > 100 * np.nanmin(values) > 0:
         ax.set(xscale="log" if span[-1] > 10 * span[0] else "linear", yscale="log")
     ax.plot(span, span, color=_GUIDE, linewidth=0.8, zorder=1)
     return _finish(ax, "LOO median", "y")
@@ -143,7 +186,10 @@ def _calibration(ax: Any, y: _Array, chances: list[_Array], level: float) -> Any
 
 
 def _bins(chance: _Array) -> _Array:
-    """Edges halfway between equal counts and equal widths, so that confident models fill both."""
+    """Return each probability's bin. The edges are halfway between equal counts and equal widths.
+
+    A confident model then gets bins both in the crowded ends and in the sparse middle.
+    """
     n, count = len(chance), int(np.clip(np.sqrt(len(chance)) / 2, 1, 12))
     place = 0.5 * (scipy.stats.rankdata(chance) / n + chance)
     edges, below = [], 0
@@ -155,10 +201,25 @@ def _bins(chance: _Array) -> _Array:
 
 
 def pointwise(result: LOOResult, *, member: _Member = None, ax: Any = None) -> Any:
-    """Each point's score against its row, with the influential and the flagged points marked.
+    """Plot each row's LOO log predictive density, and mark the influential and flagged rows.
 
-    A point is influential if its own `p_loo` is above 0.5 and four times the mean. The lowest
-    scores and the largest influences carry their row.
+    A row is influential if its contribution to `p_loo` is above both 0.5 and four times the mean.
+    The five lowest scores and up to five influential rows are labelled with their row numbers.
+
+    Args:
+        result: The result of `gloo.loo`.
+        member: The index of the model to show, if the result is of a batch.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import gpytorch_loo as gloo
+        >>> from gpytorch_loo._examples import regression
+        >>> ax = gloo.plots.pointwise(gloo.loo(regression()))
+        >>> [label.get_text() for label in ax.texts]  # the worst predicted rows come first
+        ['1', '18', '0', '19', '17']
     """
     view = _View(result, member, None)
     observed, flagged = view.rows(result._where_observed()), view.rows(result.flagged)
@@ -186,9 +247,24 @@ def pointwise(result: LOOResult, *, member: _Member = None, ax: Any = None) -> A
 
 
 def comparison(table: pd.DataFrame | Mapping[Any, LOOResult], *, ax: Any = None) -> Any:
-    """Each model's difference from the best, with one and two standard errors, and its weight.
+    """Plot each model's elpd minus the best model's, with one and two standard errors.
 
-    `table` is what `gloo.compare` returns, or what it takes.
+    The models' weights are on the right. A grey band marks differences too small to matter.
+
+    Args:
+        table: The table from `gloo.compare`, or a dict of results by name to compare.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import gpytorch_loo as gloo
+        >>> from gpytorch_loo._examples import regression
+        >>> results = {"rough": gloo.loo(regression(0.2)), "smooth": gloo.loo(regression(1.0))}
+        >>> ax = gloo.plots.comparison(gloo.compare(results))
+        >>> [label.get_text() for label in ax.get_yticklabels()]  # the best model is at the top
+        ['smooth', 'rough']
     """
     table = compare(table) if isinstance(table, Mapping) else table
     if not (isinstance(table, pd.DataFrame) and {"elpd_diff", "se_diff"} <= set(table.columns)):
@@ -215,7 +291,7 @@ def comparison(table: pd.DataFrame | Mapping[Any, LOOResult], *, ax: Any = None)
 
 
 class _View:
-    """One model of a result, as arrays."""
+    """One member and one output of a result, read as NumPy arrays."""
 
     def __init__(self, result: LOOResult, member: _Member, output: int | None) -> None:
         if not isinstance(result, LOOResult):
@@ -227,11 +303,11 @@ class _View:
         self._member, self.output = tuple(map(int, index)), output
 
     def rows(self, values: Tensor) -> _Array:
-        """From (..., n)."""
+        """Return the chosen member's entries of a (..., n) or (..., n, outputs) tensor."""
         return values[self._member].cpu().numpy()
 
     def column(self, values: Tensor) -> _Array:
-        """From (..., n), or from (..., n, outputs)."""
+        """Return the chosen member's and output's entries, of shape (n,)."""
         array = self.rows(values)
         array = array.reshape(len(array), -1)
         output = 0 if self.output is None and array.shape[1] == 1 else self.output
@@ -252,6 +328,7 @@ def _axes(ax: Any, height: float = 4.0) -> Any:
 
 
 def _points(ax: Any, x: _Array, y: _Array, among: int, **style: Any) -> None:
+    """Scatter the points, small and rasterised if the figure's total, `among`, is large."""
     if len(x):
         small = {"s": 3, "alpha": 0.4, "rasterized": True} if among > _MANY else {"s": 14}
         ax.scatter(x, y, **{"linewidths": 0, "zorder": 2, **small, **style})

@@ -2,55 +2,138 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
-from .adapters.forecast import finished
-from .adapters.groups import group_names
-from .adapters.lists import Rows
-from .errors import ReliabilityWarning, UnsupportedModelError, warn
-from .hyperparameters.mixture import Mixture
-from .inference.exact import Exact
-from .marginals.kinds import require_kind
-from .mcmc.sampled import Sampled
-from .options import Options, require_one_latent
-from .parts.base import Part, Request, Where
-from .parts.fitted import Fitted
-from .results import report
+from . import findings
+from .diagnostics import Diagnostics
+from .errors import UnsupportedModelError, require_choice
+from .marginals.corrections import require_kind
+from .models.groups import group_labels, group_names
+from .models.modules import unusual_parameters
+from .models.problem import Snapshot
+from .models.row_parameters import rows_with_parameters
+from .posteriors.base import ModelPosterior, NewData
+from .posteriors.gaussian import GaussianPosterior
+from .posteriors.lists import joined_prediction, share_rows
+from .posteriors.mcmc.posterior import SampledPosterior
+from .posteriors.mixture.posterior import MixturePosterior
 from .results.densities import MarginalDensities
 from .results.result import LOOResult
+from .seeding import without_gradients
 from .storage import read_format, with_format
-from .workers import Workers, without_gradients
+from .tables import RowLabels, joined_labels, row_labels, shared_labels
+from .validation import METHODS
+from .validation.combine import joined
+from .validation.estimate import MOMENTS, Estimate, observed_rows, predictive_of
+from .validation.estimator import Estimator
+from .validation.marginals import require_marginal_memory, require_one_latent
+from .validation.splits import Groups, Splits
+from .validation.spread import standard_error
+from .validation.waic import WAIC
+from .workers import Workers
 
-_KINDS: dict[str, Any] = {"fitted": Fitted, "mixture": Mixture, "sampled": Sampled}
+_KINDS: dict[str, Any] = {
+    "fitted": GaussianPosterior,
+    "mixture": MixturePosterior,
+    "sampled": SampledPosterior,
+}
+_FROM_ESTIMATE = (
+    *("pointwise", *MOMENTS, "refitted", "error_estimate"),
+    *("elbo_gap", "pareto_k", "relative_ess", "mc_error"),
+)
 _NOISE, _NOISE_SHARE = 0.5, 0.1  # a Monte Carlo error that is let pass: in nats, or of `se`
 
 
+def estimator_for(method: str, **options: Any) -> Estimator:
+    """Return the estimator that `method` names. An option that is None was not given."""
+    require_choice("method", method, tuple(METHODS))
+    given = {
+        name: value for name, value in options.items() if value is not None or name == "reweight"
+    }
+    for name in given:
+        takers = [key for key, kind in METHODS.items() if name in kind.__dataclass_fields__]
+        if method not in takers:
+            raise ValueError(
+                f"{name} applies to method={' or '.join(map(repr, takers))} alone, but method is "
+                f"{method!r}. Remove one."
+            )
+    return METHODS[method](name=method, **given)
+
+
+class Grouping(NamedTuple):
+    """The user's `groups`, checked, and the folds that they give each model."""
+
+    splits: list[Splits]
+    labels: Tensor | None  # of the result's rows. None if each row is alone.
+    names: tuple[Any, ...] | None  # the user's, for each label
+    row_labels: RowLabels | None  # the user's pandas index
+
+    @staticmethod
+    def of(snapshots: Sequence[Snapshot], groups: Any) -> "Grouping":
+        """Read `groups`, which has a label for each row of the result."""
+        data = [snapshot.data for snapshot in snapshots]
+        shared = len(data) == 1 or share_rows(snapshots)
+        index = data[0].labels if shared else joined_labels([one.labels for one in data])
+        if groups is None:
+            return Grouping([Groups.of_rows(one.targets) for one in data], None, None, index)
+        sizes = [one.targets.shape[-1] for one in data]
+        labels = group_labels(groups, sizes[0] if shared else sum(sizes), data[0].targets.device)
+        index = shared_labels({"x": index, "groups": row_labels(groups)})
+        each = (
+            [labels] * len(data)
+            if shared
+            else [part.unique(return_inverse=True)[1] for part in labels.split(sizes)]
+        )
+        names = group_names(groups, labels)
+        return Grouping(
+            list(map(Groups, each)), labels if len(names) < len(labels) else None, names, index
+        )
+
+
 class Posterior:
-    """A snapshot of a model's posterior, as `gloo.infer` returns it.
+    """A model's posterior, as `gloo.infer` returns it.
 
     Later changes to the model or the data do not reach it. Tensors are float64, on the model's
-    device; `...` is the model's batch shape. With several outputs or classes, the moments get a
-    last axis. A variational model's posterior is that at the optimum of its ELBO. Where the
+    device, and `...` is the model's batch shape. With several outputs or classes, the moments get a
+    last axis. A variational model's posterior is the one at the optimum of its ELBO. Where the
     hyperparameters are integrated, moments and predictions are those of the mixture.
+
+    Attributes:
+        mean, variance: The latent moments at the training inputs, (..., n).
+        log_evidence: log p(y), or the method's approximation to it.
+        converged: Whether inference reached its tolerance, or its chains mixed.
+        hyperparameters, weights: The values that are mixed, and their posterior weights.
+        diagnostics: How well the Markov chains mixed, if there are any.
+
+    Example:
+        >>> import gpytorch_loo as gloo
+        >>> from gpytorch_loo._examples import regression
+        >>> posterior = gloo.infer(regression())
+        >>> posterior.mean.shape, round(posterior.log_evidence.item(), 2)
+        (torch.Size([20]), -12.34)
     """
 
-    def __init__(self, parts: Sequence[Part], workers: Workers) -> None:
+    def __init__(self, parts: Sequence[ModelPosterior], workers: Workers) -> None:
         self._parts, self._workers = tuple(parts), workers
-        self._rows = Rows([part.problem for part in parts])
+        #: Whether several models are outputs of the same rows
+        self._side_by_side = len(parts) > 1 and share_rows([part.problem for part in parts])
+
+    def _joined(self, parts: list[Tensor]) -> Tensor:
+        return torch.stack(parts, -1) if self._side_by_side else torch.cat(parts, -1)
 
     @property
     def mean(self) -> Tensor:
         """The latent mean at each training input: (..., n)."""
-        return self._rows.moments([part.marginals.mean for part in self._parts])
+        return self._joined([part.marginals.mean for part in self._parts])
 
     @property
     def variance(self) -> Tensor:
         """The latent variance at each training input: (..., n)."""
-        return self._rows.moments([part.marginals.variance for part in self._parts])
+        return self._joined([part.marginals.variance for part in self._parts])
 
     @property
     def log_evidence(self) -> Tensor | None:
@@ -64,7 +147,7 @@ class Posterior:
     @property
     def converged(self) -> bool:
         """Whether inference reached its tolerance, or its chains mixed, for every model."""
-        return all(part.converged for part in self._parts)
+        return not any(part.diagnostics.failed for part in self._parts)
 
     @property
     @without_gradients()
@@ -79,25 +162,37 @@ class Posterior:
 
     @property
     def weights(self) -> Tensor | list[Tensor | None] | None:
-        """Their posterior weights, (S, ...), or None if they are fixed. A list has each model's."""
+        """The weights of `hyperparameters`, (S, ...), or None. A list has those of each model."""
         each = [part.weights for part in self._parts]
         return each[0] if len(each) == 1 else each
 
     @property
     def diagnostics(self) -> dict[str, float] | None:
         """The chains' largest split "r_hat", least "ess" and "divergences". None without chains."""
-        if not (each := [own for part in self._parts if (own := part.diagnostics)]):
+        if not (each := [own for part in self._parts if (own := part.convergence)]):
             return None
         r_hat, ess, divergences, _ = zip(*each, strict=True)
         return {"r_hat": max(r_hat), "ess": min(ess), "divergences": sum(divergences)}
 
     def predict(self, x: Any) -> MultivariateNormal:
-        """The joint latent distribution at new inputs, (..., m, d). Gradients reach `x`.
+        """Predict the latent values at new inputs.
 
-        For a mixture or draws, it is the Gaussian with their mean and covariance.
+        Args:
+            x: The inputs, (..., m, d), in any form that `gloo.infer` takes. Gradients reach them.
+
+        Returns:
+            Their joint distribution, whose covariance is computed only when it is needed. For a
+            mixture or draws, it is the Gaussian with the same mean and covariance.
+
+        Example:
+            >>> import gpytorch_loo as gloo
+            >>> from gpytorch_loo._examples import regression
+            >>> prediction = gloo.infer(regression()).predict([[0.5], [1.5]])
+            >>> [round(value, 2) for value in prediction.mean.tolist()]
+            [0.48, 1.11]
         """
-        latent = self._rows.prediction([part.predict(x) for part in self._parts])
-        return latent.distribution(torch.float64)
+        each = [part.predict(x) for part in self._parts]
+        return (each[0] if len(each) == 1 else joined_prediction(each)).distribution(torch.float64)
 
     @without_gradients()
     def marginals(
@@ -108,21 +203,32 @@ class Posterior:
         y: Any = None,
         likelihood_kwargs: Mapping[str, Any] | None = None,
     ) -> MarginalDensities:
-        """The density of each latent value (Vehtari et al. 2016, section 2.5).
+        """Compute the density of each latent value (Vehtari et al. 2016, section 2.5).
 
         Args:
-            kind: "gaussian"; "local", the cavity times the likelihood; or a global correction of
-                that: "fact", or "tk", "cm" or "cm2" under Laplace, or "full" or "1step" under EP.
+            kind: "gaussian"; "local", the cavity times the likelihood; or a global correction
+                of that, which is "fact", or under Laplace "tk", "cm" or "cm2", or under EP "full"
+                or "1step".
             x: New inputs, (..., m, d), where "local" is "gaussian". By default the training inputs.
             y, likelihood_kwargs: Observations at the new inputs, for `log_predictive`.
 
+        Returns:
+            The densities on a grid, with their moments.
+
         Warns:
             ReliabilityWarning: Some points are flagged.
+
+        Example:
+            >>> import gpytorch_loo as gloo
+            >>> from gpytorch_loo._examples import classifier
+            >>> densities = gloo.infer(classifier()).marginals("local")
+            >>> round(densities.mean[0].item(), 2)
+            0.19
         """
         part, *others = self._parts
-        require_kind(kind, part.site_rule, "kind")
+        require_kind(kind, part.kind.rule, "kind")
         require_one_latent(part.problem)
-        if others or part.problem.units.stacked:
+        if others or part.problem.stacked:
             raise UnsupportedModelError(
                 "`marginals` takes a model of one output. Call gloo.infer on each model of a list, "
                 "or use `predict`, which is exact for Gaussian noise."
@@ -133,10 +239,10 @@ class Posterior:
             raise ValueError(
                 "x has no rows. Pass at least one input, or None for the training ones."
             )
-        where = None if x is None else Where(x, y, likelihood_kwargs)
-        result, alarms = part.densities(kind, where, self._workers)
-        if alarms:
-            warn(ReliabilityWarning(" ".join(alarms)))
+        where = None if x is None else NewData(x, y, likelihood_kwargs)
+        if x is None and part.kind.rule is not None:
+            require_marginal_memory(part.problem.prior.budget, kind, part.kind.rule)
+        result = part.densities(kind, where, self._workers)
         return replace(result, flagged=result.flagged | (not self.converged))
 
     def loo(
@@ -150,16 +256,16 @@ class Posterior:
         truncation: float | None = None,
         interval: float | None = None,
     ) -> LOOResult:
-        """Leave-one-out cross-validation.
+        """Cross-validate by leaving out one row, or one group, at a time.
 
         Args:
             method: "cavity" removes each point's site from the posterior (Vehtari et al. 2016,
-                sections 3.4 and 3.5). "exact" does again without the point what `infer` did,
-                hyperparameter step included. "is" and "psis" reweight draws (section 3.6). "auto"
-                corrects the cavities, or under MCMC takes "psis", and computes the doubtful
+                sections 3.4 and 3.5). "exact" repeats inference without the point, the treatment
+                of the hyperparameters included. "is" and "psis" reweight draws (section 3.6).
+                "auto" corrects the cavities, or under MCMC takes "psis", and computes the doubtful
                 points exactly. "quadrature" and "truncated_quadrature" divide each marginal by
                 its likelihood (section 3.7).
-            marginals: A kind, as in `Posterior.marginals`: for the quadratures, where it is "local"
+            marginals: A kind, as in `Posterior.marginals`, for the quadratures, where it is "local"
                 by default, or for the predictions of "exact".
             groups: A label for each row, such as an integer or a string. Each point is then
                 predicted from the data outside its group.
@@ -168,22 +274,40 @@ class Posterior:
             reweight: Whether importance weights take each point out of the posterior of
                 integrated hyperparameters (section 3.2). Without them, `elpd` is optimistic.
             truncation, interval: "truncated_quadrature" caps its weights at 1 / `truncation` times
-                their integral within `interval` standard deviations of the mode: 1e-4 and 6.
+                their integral within `interval` standard deviations of the mode. The defaults are
+                1e-4 and 6.
+
+        Returns:
+            A `LOOResult`. Print it to see the score and how far it can be trusted.
 
         Warns:
             ReliabilityWarning: Some points are flagged, the Monte Carlo error is large, the model
-                is too flexible for quadrature, or a variational model's own q predicts worse than
-                the one that was scored.
+                is too flexible for quadrature, or a variational model's own q is far from the one
+                that was scored.
+
+        Example:
+            >>> import gpytorch_loo as gloo
+            >>> from gpytorch_loo._examples import classifier
+            >>> posterior = gloo.infer(classifier())
+            >>> round(posterior.loo(groups=[row // 5 for row in range(20)]).elpd.item(), 2)
+            -11.35
         """
-        options = Options.of_loo(method, marginals, max_refits, reweight, truncation, interval)
-        return self._assess(options, groups)
+        estimator = estimator_for(
+            method,
+            marginals=marginals,
+            max_refits=max_refits,
+            reweight=reweight,
+            truncation=truncation,
+            interval=interval,
+        )
+        return self._cross_validate(estimator, self._admit(estimator, groups))
 
     def waic(
         self, *, form: str = "variance", marginals: str = "local", reweight: bool = True
     ) -> LOOResult:
-        """The widely applicable information criterion, on the scale of `elpd` (section 3.8).
+        """Compute the widely applicable information criterion, on the scale of `elpd`.
 
-        It has no left-out distributions, so the result's moments are those of the cavities or PSIS.
+        See Vehtari et al. 2016, section 3.8.
 
         Args:
             form: "variance" or "gibbs".
@@ -191,43 +315,92 @@ class Posterior:
             reweight: For integrated hyperparameters, whether to reweight the WAIC of each value as
                 `loo` does, or to take the cumulants of the integrated marginals, as MCMC does.
 
+        Returns:
+            A `LOOResult`. WAIC has no left-out distributions, so the result's moments are those of
+            the cavities or of PSIS.
+
         Warns:
             ReliabilityWarning: Some points are flagged, or the model is too flexible for WAIC.
+
+        Example:
+            >>> import gpytorch_loo as gloo
+            >>> from gpytorch_loo._examples import classifier
+            >>> model = classifier()
+            >>> model.covar_module.outputscale = 0.05
+            >>> round(gloo.infer(model).waic().elpd.item(), 2)
+            -13.07
         """
-        return self._assess(Options("waic", marginals, reweight=reweight, form=form), None)
+        kind = "local" if marginals is None else marginals
+        estimator = WAIC(name="waic", marginals=kind, reweight=reweight, form=form)
+        return self._cross_validate(estimator, self._admit(estimator, None))
+
+    def _admit(self, estimator: Estimator, groups: Any) -> Grouping:
+        """Refuse what the estimator cannot do with this posterior and these groups."""
+        grouping = Grouping.of([part.problem for part in self._parts], groups)
+        for part, splits in zip(self._parts, grouping.splits, strict=True):
+            estimator.check(part.problem, part.kind, splits)
+            estimator.require_memory(part.problem.prior.budget, part.kind, splits)
+        return grouping
 
     @without_gradients()
-    def _assess(self, options: Options, groups: Any) -> LOOResult:
-        labels, partitions = self._rows.partitions(groups)
-        pairs = list(zip(self._parts, partitions, strict=True))
-        for part, partition in pairs:
-            options.require_possible(part.problem, part.site_rule, part.sampled, partition)
-        answers = [
-            _assessed(part, options, options.request(own, self._workers)) for part, own in pairs
+    def _cross_validate(self, estimator: Estimator, grouping: Grouping) -> LOOResult:
+        """Apply the estimator to each model, build the result, and warn of what is doubtful."""
+        problems, groups = [part.problem for part in self._parts], grouping.labels
+        each = [
+            _estimate(part, estimator, splits, self._workers)
+            for part, splits in zip(self._parts, grouping.splits, strict=True)
         ]
-        result = self._rows.result([result for result, _ in answers], labels)
-        if labels is not None:
-            result = replace(result, _group_names=group_names(groups, labels))
-        # Inference has already warned about its own failure.
-        told = result._doubts["convergence"] & (not self.converged)
-        fresh = {why: mask & ~told for why, mask in result._doubts.items()}
-        alarms = report.doubts(fresh, result._groups) + [text for _, own in answers for text in own]
-        if result.mc_error is not None and self.converged:
-            allowed = (_NOISE_SHARE * result.se.nan_to_num(0, 0)).clamp_min(_NOISE)
-            if bool((result.mc_error > allowed).any()):
-                alarms.append(report.noise(float(result.mc_error.max())))
-        if alarms:
-            warn(ReliabilityWarning(" ".join(alarms)))
-        return result
+        estimate = each[0] if len(each) == 1 else joined(each, same_rows=self._side_by_side)
+        observed = self._joined(
+            [observed_rows(p, e.pointwise) for p, e in zip(problems, each, strict=True)]
+        )
+        observed = observed.any(-1) if self._side_by_side else observed
+        diagnostics, converged = estimate.diagnostics.found, self.converged
+        if estimate.mc_error is not None:
+            se = standard_error(estimate.pointwise, observed, groups).nan_to_num(0, 0)
+            large = converged and bool(
+                (estimate.mc_error > (_NOISE_SHARE * se).clamp_min(_NOISE)).any()
+            )
+            finding = findings.LARGE_MONTE_CARLO_ERROR if large else findings.MONTE_CARLO_ERROR
+            diagnostics = diagnostics.plus(finding(nats=float(estimate.mc_error.max())))
+        # `infer` has warned about the inference already, and so about the rows where it failed.
+        told = [one for part in self._parts for one in part.diagnostics]
+        fresh = Diagnostics(one for one in diagnostics if one not in told)
+        if not converged:
+            failed = fresh.of(findings.UNCONVERGED).flagged(observed)
+            fresh = fresh.map_rows(lambda rows: rows & ~failed)
+        fresh.warn_of_reliability(groups)
+        marginals = getattr(estimator, "marginals", None) if self._parts[0].kind.rule else None
+        return LOOResult(
+            **{name: getattr(estimate, name) for name in _FROM_ESTIMATE},
+            converged=converged,
+            _training=estimate.training,
+            _diagnostics=diagnostics,
+            _groups=groups,
+            _group_names=grouping.names,
+            _row_labels=grouping.row_labels,
+            _observed=None if bool(observed.all()) else observed,
+            _basis=estimate.basis,
+            _inference=self._inference,
+            _method=(estimator.name, marginals, getattr(estimator, "form", None)),
+            _predictives=tuple(map(predictive_of, problems, each)),
+        )
+
+    @property
+    def _inference(self) -> str:
+        return ", ".join(dict.fromkeys(part.name for part in self._parts))
 
     def __repr__(self) -> str:
         if (evidence := self.log_evidence) is None:
             value = "None"
         else:
             value = f"batch of {tuple(evidence.shape)}" if evidence.dim() else f"{evidence:.3f}"
-        names = ", ".join(dict.fromkeys(part.name for part in self._parts))
+        n = sum(
+            part.problem.prior.shape[-1]
+            for part in self._parts[: 1 if self._side_by_side else None]
+        )
         return (
-            f"Posterior(inference={names!r}, n={len(self._rows)}, "
+            f"Posterior(inference={self._inference!r}, n={n}, "
             f"log_evidence={value}, converged={self.converged})"
         )
 
@@ -241,19 +414,16 @@ class Posterior:
         Posterior.__init__(self, parts, Workers(state["n_jobs"], state["progress"]))
 
 
-def _assessed(part: Part, options: Options, request: Request) -> tuple[LOOResult, list[str]]:
-    """One model's result, with the paper's rule of thumb if the method rests on its marginals."""
-    result, alarms = part.loo(request)
-    draws, kind = part.sampled[0], request.marginals
-    forecast = finished(part.problem, result)
-    result = replace(result, _method=options.describe(draws), _forecasts=(forecast,))
-    is_cavity = kind == "local" or isinstance(part.site_rule, Exact)
-    if kind is None or request.method == "exact" or (request.method == "quadrature" and is_cavity):
-        return result, alarms
-    plain = Request("psis" if draws else "cavity", request.partition, workers=request.workers)
-    sound, _ = part.loo(plain)
-    parameters = torch.maximum(result._training, sound._training) - sound.pointwise
-    note, fails = report.flexibility(parameters, result._where_observed().sum(-1))
-    if draws and not fails and bool((sound._doubts["pareto"] | sound._doubts["reach"]).any()):
-        note, fails = report.UNREACHED, True
-    return replace(result, _notes=(*result._notes, note)), alarms + [note] * fails
+def _estimate(
+    part: ModelPosterior, estimator: Estimator, splits: Splits, workers: Workers
+) -> Estimate:
+    """Return one model's estimate, with what must be said of the model itself."""
+    problem, estimate = part.problem, estimator.apply(part, splits, workers)
+    estimate = estimate.plus(*problem.source.diagnostics)
+    how = part.kind.hyperparameters
+    forgets = how != "fixed" and (how != "mode" or estimator.refits_every_fold)
+    safe = {*problem.frozen, *(part.moving if forgets else ())}
+    if candidates := unusual_parameters(problem.model, problem.likelihood, safe):
+        rows = rows_with_parameters(problem, candidates)
+        estimate = estimate.plus(findings.ROW_PARAMETER(rows.expand_as(estimate.pointwise)))
+    return estimate

@@ -1,4 +1,4 @@
-"""Seeds and other settings of the whole process, changed safely among threads."""
+"""Seeds, gradient mode and other settings of the process, changed safely among threads."""
 
 import threading
 from collections.abc import Iterator
@@ -8,6 +8,7 @@ from contextvars import ContextVar
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 #: Held while a setting of the whole process is changed: torch's generator or default dtype, or a
 #: setting of GPyTorch or Pyro. Two threads would otherwise restore each other's changes. No code
@@ -68,3 +69,25 @@ def uniform_like(like: Tensor) -> Tensor:
 def offspring(seed: int, *path: int) -> int:
     """An independent seed for each path, such as a fold's and a chain's number."""
     return int(np.random.SeedSequence(seed % 2**64, spawn_key=path).generate_state(1)[0])
+
+
+@contextmanager
+def without_gradients() -> Iterator[None]:
+    """Record no graph, but keep autograd usable by a user's likelihood, also in inference mode."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
+@contextmanager
+def as_written() -> Iterator[None]:
+    """Run a user's `forward` in float64, where even the log of an integer would be float32.
+
+    Torch's checks are off: far quadrature nodes overflow, and carry no mass.
+    """
+    with default_dtype(torch.float64):
+        validate = Distribution._validate_args
+        try:
+            Distribution.set_default_validate_args(False)
+            yield
+        finally:
+            Distribution.set_default_validate_args(validate)

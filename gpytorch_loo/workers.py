@@ -1,31 +1,25 @@
-"""Independent jobs, run here or through joblib, with one progress bar."""
+"""Independent jobs, run here or through joblib, and the progress bars that they show."""
 
 import io
 import numbers
 import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import joblib
 import numpy as np
 import torch
+from tqdm.auto import tqdm
 
 from .memory import chosen_limit, memory_limit
-from .progress import bar, ticks_to
-from .seeding import GLOBAL_SETTINGS, default_dtype
+from .seeding import GLOBAL_SETTINGS, default_dtype, without_gradients
 from .storage import CodePickler
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
-
-
-@contextmanager
-def without_gradients() -> Iterator[None]:
-    """No graph, but autograd stays available for a user's likelihood, also in inference mode."""
-    with torch.inference_mode(False), torch.no_grad():
-        yield
 
 
 @dataclass(frozen=True)
@@ -54,7 +48,7 @@ class Workers:
         unit: str,
         size: Callable[[Item], int] = lambda item: 1,
     ) -> Iterator[Answer]:
-        """The answers in order. An item is `size` units, of which a job may `tick` some off."""
+        """Yield the answers in order. `size` gives the units of progress that an item is worth."""
         with bar(self.progress, description, sum(map(size, items)), unit) as shown:
             here = len(items) < 2 or self.n_jobs == 1 or joblib.effective_n_jobs(self.n_jobs) == 1
             elsewhere, done = None if here else self._spread(job, items), 0
@@ -94,3 +88,38 @@ def _work(payload: Any, item: Any, limit: memory_limit | None, dtype: torch.dtyp
     precision = nullcontext() if same else default_dtype(dtype)
     with without_gradients(), precision, limit or nullcontext():
         return pickle.loads(payload)(item)
+
+
+_QUIET_SECONDS = 2
+_current: ContextVar[Any] = ContextVar("progress_bar", default=None)
+
+
+def bar(progress: bool | None, description: str, total: int | None, unit: str) -> Any:
+    """Return a progress bar, as a context. By default it appears only after two seconds.
+
+    `total` is None where the amount of work is not known.
+    """
+    return tqdm(
+        total=total,
+        desc=description,
+        unit=unit,
+        unit_scale=unit == "point",
+        disable=total == 0 or not (progress or progress is None),
+        delay=0 if progress else _QUIET_SECONDS,
+    )
+
+
+@contextmanager
+def ticks_to(shown: Any) -> Iterator[None]:
+    """A context in which `tick` advances this bar."""
+    token = _current.set(shown)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
+def tick(units: int = 1) -> None:
+    """Report progress from inside a job. In another worker it has no effect."""
+    if (shown := _current.get()) is not None:
+        shown.update(units)

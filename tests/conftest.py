@@ -4,7 +4,7 @@ import pytest
 import torch
 from hypothesis import settings
 
-from . import datasets
+from tests import datasets
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")

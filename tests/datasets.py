@@ -12,8 +12,7 @@ import torch
 from gpytorch.kernels import ConstantKernel, LinearKernel, RBFKernel, ScaleKernel
 
 import gpytorch_loo as gloo
-
-from .models import Prior, Variational, double, half_t
+from tests.models import Prior, Variational, double, half_t
 
 HERE = Path(__file__).parent / "data"
 EXTERNAL = ["australian", "leukemia"]

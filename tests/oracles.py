@@ -9,8 +9,8 @@ import torch
 from gpytorch.priors import GammaPrior, LogNormalPrior
 from scipy import stats
 
-from .models import Exact, Prior, double, give_prior, rbf
-from .problems import problem
+from tests.models import Exact, Prior, double, give_prior, rbf
+from tests.problems import problem
 
 
 def squared_exponential(x, lengthscale, outputscale):

@@ -6,10 +6,9 @@ from gpytorch import likelihoods as builtin
 from torch import distributions
 
 from gpytorch_loo import likelihoods as ours
-from gpytorch_loo.adapters.data import training_data
-from gpytorch_loo.adapters.likelihood import density_of
-
-from .models import Prior, rbf
+from gpytorch_loo.models.data import training_data
+from gpytorch_loo.models.likelihood import density_of
+from tests.models import Prior, rbf
 
 
 class GammaLikelihood(builtin._OneDimensionalLikelihood):

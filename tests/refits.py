@@ -6,18 +6,19 @@ from unittest import mock
 import torch
 
 import gpytorch_loo as gloo
-from gpytorch_loo.estimators.cavity import cavities
-from gpytorch_loo.estimators.refit import refit
-from gpytorch_loo.estimators.scoring import score
+from gpytorch_loo.posterior import Grouping
+from gpytorch_loo.validation.cavity import cavities
+from gpytorch_loo.validation.estimate import score
+from gpytorch_loo.validation.refit import refit
 from gpytorch_loo.workers import Workers
 
 
 @torch.no_grad()
 def plain(posterior, groups=None):
     """The result when every fold gets the package's plain refit."""
-    task = posterior._parts[0].task(posterior._rows.partitions(groups)[1][0], Workers())
-    estimate = refit(task, cavities(task), task.mask(True))
-    return score(task, estimate, _inference="")
+    (part,) = posterior._parts
+    cv = part.on(Grouping.of([part.problem], groups).splits[0], Workers())
+    return score(cv, refit(cv, cavities(cv), cv.mask(True)))
 
 
 def from_subsets(model, likelihood, x, y, groups, method, keywords=None):
@@ -41,5 +42,5 @@ def moments(result):
 @contextmanager
 def counting_plain_refits():
     """Yields a function that gives the number of points that have had one."""
-    with mock.patch("gpytorch_loo.estimators.exact.refit", side_effect=refit) as spy:
+    with mock.patch("gpytorch_loo.validation.refit.refit", side_effect=refit) as spy:
         yield lambda: sum(int(call.args[2].sum()) for call in spy.call_args_list)

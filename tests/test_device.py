@@ -7,9 +7,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import gpytorch_loo as gloo
-
-from .models import METHODS, Prior, close, double, rbf, trainable
-from .problems import PAIRS, problem
+from tests.models import METHODS, Prior, close, double, rbf, trainable
+from tests.problems import PAIRS, problem
 
 
 def exercise(mll, x, y):

@@ -18,10 +18,9 @@ from matplotlib import pyplot
 from sklearn.model_selection import StratifiedKFold
 
 import gpytorch_loo as gloo
-from gpytorch_loo import plan
-
-from .models import Exact, Prior, Sites, Variational, half_t, rbf
-from .problems import problem
+from gpytorch_loo import api
+from tests.models import Exact, Prior, Sites, Variational, half_t, rbf
+from tests.problems import problem
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -68,9 +67,9 @@ def short_chains(monkeypatch):
         vars(settings).update(num_samples=20, warmup=20, num_chains=2)
 
     monkeypatch.setattr(gloo.MCMC, "__post_init__", shorten)
-    monkeypatch.setitem(plan._INFERENCE, "mcmc", gloo.MCMC())
+    monkeypatch.setitem(api._INFERENCE, "mcmc", gloo.MCMC())
     for sampler in ("nuts", "slice"):
-        monkeypatch.setitem(plan._HYPERPARAMETERS, sampler, gloo.MCMC(sampler))
+        monkeypatch.setitem(api._HYPERPARAMETERS, sampler, gloo.MCMC(sampler))
 
 
 @pytest.mark.slow

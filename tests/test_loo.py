@@ -10,9 +10,8 @@ from botorch.models import SingleTaskGP
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 
 import gpytorch_loo as gloo
-
-from .models import METHODS, Exact, Prior, Sites, Variational, close, double, rbf
-from .problems import outliers, problem
+from tests.models import METHODS, Exact, Prior, Sites, Variational, close, double, rbf
+from tests.problems import outliers, problem
 
 
 def gaussian(noise, variances):

@@ -15,9 +15,8 @@ from benchmarks.paper.models import Model
 from benchmarks.paper.store import Store
 from benchmarks.paper.subsets import Subsets, total_of
 from benchmarks.paper.tables import TABLES, bias, difference
-
-from . import datasets
-from .models import METHODS
+from tests import datasets
+from tests.models import METHODS
 
 
 def run(folder, *arguments):

@@ -4,9 +4,8 @@ import pytest
 import torch
 
 import gpytorch_loo as gloo
-
-from .datasets import REAL, SMALL
-from .models import METHODS, Prior, close, trainable
+from tests.datasets import REAL, SMALL
+from tests.models import METHODS, Prior, close, trainable
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -1,20 +1,22 @@
 """What an earlier release stored opens today, and says the same."""
 
 import pickle
+import re
+from collections import Counter
 
 import gpytorch
+import pandas as pd
 import pytest
 import torch
 from botorch.models import SingleTaskGP
-from botorch.models.transforms import Log
+from botorch.models.transforms import Log, Normalize
 
 import gpytorch_loo as gloo
 from gpytorch_loo import storage
-
-from . import oracles
-from .datasets import HERE
-from .models import Exact, Prior, Variational, close, half_t, rbf, trainable
-from .problems import BUILDERS, OURS, outliers, problem
+from tests import oracles
+from tests.datasets import HERE
+from tests.models import Exact, Prior, Variational, close, half_t, rbf, trainable
+from tests.problems import BUILDERS, OURS, outliers, problem
 
 FORMATS = range(1, storage.FORMAT + 1)
 
@@ -91,6 +93,14 @@ def write_current_format():
         torch.save(stored, file)
 
 
+def assert_says_as_much(stored, fresh, number):
+    """Before format 5 a result did not record its inducing points, and its notes were text."""
+    if number >= 5:
+        assert str(stored) == str(fresh)
+    assert str(stored).split("\n\n")[1] == str(fresh).split("\n\n")[1]
+    assert set(str(stored).split()[2:]) - set(str(fresh).split()) <= {"EP.", "exact."}
+
+
 @pytest.mark.filterwarnings("ignore:The model's own q")
 @pytest.mark.parametrize("number", FORMATS)
 def test_stored_objects_open_whole(number):
@@ -121,7 +131,7 @@ def test_stored_objects_open_whole(number):
     for posterior, result, pointwise in stored.get("kinds", {}).values():
         close(posterior.loo().pointwise, pointwise, 1e-3)
         close([result.elpd, result.se], [sum(pointwise), posterior.loo().se], 1e-3)
-        assert str(posterior.loo()) == str(result)
+        assert_says_as_much(result, posterior.loo(), number)
         if number >= 4:
             close(result.pit().nan_to_num(0), posterior.loo().pit().nan_to_num(0), 1e-3)
     if "marginals" in stored:
@@ -154,3 +164,65 @@ def test_a_later_format_is_refused(monkeypatch):
         pickled = pickle.dumps(result)
     with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
         pickle.loads(pickled)
+
+
+def troubled():
+    """Posteriors, with the options of their `loo`, whose results have warnings, flags and notes."""
+    x, y, noise, _ = problem("gaussian")
+    probit, short = oracles.probit_prior_arguments(6), gloo.MCMC("slice", 20, 5, 2)
+    positive, frame = y.exp().unsqueeze(-1), pd.DataFrame(x.numpy(), index=range(50, 62))
+    normalised = SingleTaskGP(
+        10 * x, positive, input_transform=Normalize(2), outcome_transform=Log()
+    )
+    return {
+        "unconverged": (gloo.infer(*probit, inference=gloo.EP(max_steps=1)), {}),
+        "improper": (gloo.infer(*outliers(4), inference="laplace"), {"method": "cavity"}),
+        "quadrature": (gloo.infer(Exact(x, y, noise)), {"method": "truncated_quadrature"}),
+        "unmixed": (gloo.infer(*probit, inference=short), {"method": "psis"}),
+        "unmixed draws": (gloo.infer(oracles.regression(8), hyperparameters=short), {}),
+        "no mode": (gloo.infer(oracles.regression(8), hyperparameters=gloo.MAP(max_steps=1)), {}),
+        "points": (gloo.infer(*probit, inference=gloo.EP(max_steps=1), hyperparameters="ccd"), {}),
+        "grid": (gloo.infer(*probit, inference="ep", hyperparameters="grid"), {"reweight": False}),
+        "botorch": (gloo.infer(normalised), {}),
+        "groups": (
+            gloo.infer(Prior(), noise, frame, y, inference="ep"),
+            {"groups": list("abc" * 4)},
+        ),
+    }
+
+
+def write_troubled(path):
+    """`release_7a88ef7.pt` was written by this function, with the package of that commit."""
+    stored = {}
+    for name, (posterior, options) in troubled().items():
+        result = posterior.loo(**options)
+        plain = result.pointwise.tolist(), result.flagged.tolist(), result.pit().tolist()
+        stored[name] = posterior, options, result, str(result), plain
+    torch.save(stored, path)
+
+
+@pytest.mark.filterwarnings("ignore::gpytorch_loo.ReliabilityWarning")
+def test_flags_and_notes_of_the_last_release_survive():
+    stored = torch.load(HERE / "stored" / "release_7a88ef7.pt", weights_only=False)
+    for name, (posterior, options, result, text, (pointwise, flagged, pit)) in stored.items():
+        copied, again = pickle.loads(pickle.dumps((result, posterior)))
+        for one in (result, copied, posterior.loo(**options), again.loo(**options)):
+            close(one.pointwise, pointwise, 1e-3)
+            close(one.pit(), pit, 1e-3)
+            assert one.converged == result.converged, name
+            assert (one.flagged >= torch.tensor(flagged)).all(), name
+        assert result.flagged.tolist() == flagged
+        assert str(result) == str(copied)
+        assert not Counter(text.split()) - Counter(str(result).split()), name
+    notes = gloo.compare({"old": stored["quadrature"][2]}).attrs["notes"]
+    assert any("fails for so flexible a model" in note for note in notes)
+
+
+def test_a_pickle_names_only_the_modules_that_must_stay():
+    result = gloo.loo(SingleTaskGP(*torch.rand(2, 5, 1).double(), outcome_transform=Log()))
+    design = gloo.infer(*oracles.probit_prior_arguments(6), inference="ep", hyperparameters="ccd")
+    pickled = pickle.dumps([result, design, gloo.compare({"a": result}), gloo.MCMC(), build()[3]])
+    assert set(re.findall(rb"gpytorch_loo[a-z_.]*", pickled)) <= {
+        b"gpytorch_loo.storage",
+        b"gpytorch_loo.likelihoods.base",
+    }

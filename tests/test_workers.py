@@ -11,10 +11,9 @@ import torch
 
 import gpytorch_loo as gloo
 from gpytorch_loo.workers import Workers
-
-from . import oracles
-from .models import Exact, Prior, close, half_t, rbf
-from .problems import problem
+from tests import oracles
+from tests.models import Exact, Prior, close, half_t, rbf
+from tests.problems import problem
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::gpytorch_loo.ConvergenceWarning"),

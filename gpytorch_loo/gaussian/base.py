@@ -4,15 +4,28 @@ Vectors have shape (..., n), and scalars such as `valid` have the batch shape (.
 K is the prior covariance, m the prior mean and T the diagonal matrix of site precisions.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
+from ..memory import require_memory, retain_pages, spare_entries
 from .members import Members
+from .triangular import diagonal
+
+_MATRICES = 5  # the prior, the factor, the covariance, its square, and one fold's factor
+ARRAYS_A_FOLD, ARRAYS_A_POINT = 150, 10  # of n entries, at the peak of the work on a chunk
+# A chunk should stay in a CPU's cache, but have enough rows for a fast matrix product.
+_CPU_ENTRIES, _OTHER_ENTRIES, _MIN_ROWS, _MIN_BATCH_ROWS = 2**16, 2**23, 192, 16
+# An update costs as much for each row of a group, and a refit costs the same for any group.
+SMALL_GROUP, _FEW_FOLDS = 8, 12
+# A large matrix keeps the cores busy alone, so only small ones are stacked.
+_STACK_ENTRIES, _STACK_MATRICES, _MAX_STACK = 2**21, 8, 16
 
 
 class Marginals(NamedTuple):
@@ -158,6 +171,26 @@ class SitePosterior(ABC):
         """The variance by which a change of each site is judged."""
         return self.summary.marginals.variance
 
+    def removal_slack(
+        self,
+        cavity: Marginals,
+        precision_after: Callable[[Tensor], Tensor],
+        over_fold: Callable[[Tensor], Tensor],
+        width: Tensor | None,
+    ) -> Marginals | None:
+        """Bound how far each cavity's moments may be from a refit's, without forming the folds.
+
+        The default is None, for a structure where forming every fold costs little more than
+        conditioning does. A bound is NaN where there is none.
+
+        Args:
+            cavity: Each row's distribution without the sites that its fold removes.
+            precision_after: Gives each site's precision if its latent value moves by so much.
+            over_fold: Sums a vector over the rows that each row's fold removes.
+            width: The likelihood's width at each row, unless it is log-concave.
+        """
+        return None
+
     @abstractmethod
     def joint(self) -> Tensor:
         """The whole covariance at the training inputs."""
@@ -189,12 +222,100 @@ class SitePosterior(ABC):
         """
 
 
+@dataclass(frozen=True)
+class MemoryBudget:
+    """What work on a prior costs in memory, and how many folds fit at once.
+
+    It needs only the prior's shape, (..., n), so a request can be refused before any kernel is
+    evaluated. These defaults are for a full matrix. Sizes are in rows, and entries are float64s.
+    """
+
+    shape: tuple[int, ...]
+    device: torch.device
+    outputs: int = 1
+
+    @property
+    def rank(self) -> int:
+        """The size of the matrix that conditioning factorises."""
+        return self.outputs * self.shape[-1]
+
+    @property
+    def _matrix(self) -> tuple[int, ...]:
+        return (*self.shape[:-1], self.outputs * self.shape[-1], self.rank)
+
+    @cached_property
+    def _spare(self) -> float:
+        return spare_entries(self._matrix, _MATRICES, self.device)
+
+    def require(self) -> None:
+        """Refuse inference that would not fit."""
+        remedy = "Pass inducing_points= for a low-rank prior, use fewer rows at a time"
+        require_memory(self._matrix, _MATRICES, self.device, "dense inference", remedy=remedy)
+
+    def require_dense(self, copies: int, work: str, remedy: str) -> None:
+        """Refuse work on this many n x n matrices, whatever the structure, if it would not fit."""
+        require_memory((*self.shape, self.shape[-1]), copies, self.device, work, remedy=remedy)
+
+    def require_folds(self, size: int) -> None:
+        """Refuse folds that remove this many rows, if even one of them would not fit."""
+        if size > 1:
+            copies = _MATRICES - 1 + math.ceil(ARRAYS_A_POINT * size / self.shape[-1])
+            work = f"holding out {size:,} points"
+            require_memory(self._matrix, copies, self.device, work, "A group", "Use smaller groups")
+
+    def require_updates(self, size: int) -> None:
+        """Refuse to let the other sites follow in such folds, if that would not fit."""
+
+    @property
+    def widest(self) -> int:
+        """The most rows that a fold may remove by an update of the posterior, without a refit."""
+        return self.shape[-1]
+
+    @property
+    def widest_worthwhile(self) -> int:
+        """The most rows for which that update is faster than a refit."""
+        return max(SMALL_GROUP, min(self.shape[-1], self.rank) // _FEW_FOLDS)
+
+    def folds(self, size: int) -> int:
+        """Return how many folds that remove `size` rows each make a chunk."""
+        size, entries = size * self.outputs, self.outputs * math.prod(self.shape)
+        cached = _CPU_ENTRIES if self.device.type == "cpu" else _OTHER_ENTRIES
+        rows = max(max(cached, _MIN_ROWS * self._matrix[-2]) // entries, _MIN_BATCH_ROWS)
+        fitting = self._spare / (entries * (ARRAYS_A_FOLD + ARRAYS_A_POINT * size))
+        return max(1, int(min(rows // size, fitting)))
+
+    def cavities(self, size: int) -> int:
+        """Return the same where only the cavities of the removed rows are wanted."""
+        return self.folds(size)
+
+    def retain(self, folds: int) -> None:
+        """Tell the allocator that this many folds are to come."""
+        entries = ARRAYS_A_FOLD * self.outputs * math.prod(self.shape) * folds
+        retain_pages(min(self._spare, entries), self.device)
+
+    @property
+    def stack_size(self) -> int:
+        """How many such priors are worth solving as one batch (see `DensePrior`)."""
+        room = min(_STACK_ENTRIES, spare_entries(self._matrix, 2, self.device) / _STACK_MATRICES)
+        return max(1, min(int(room // math.prod(self._matrix)), _MAX_STACK))
+
+
 class Prior(ABC):
-    """A Gaussian over the n latent values. `mean` has the full batch shape."""
+    """A Gaussian over the n latent values. `mean` has the full batch shape, (..., n).
+
+    A covariance structure is a frozen dataclass with a `mean` and a `matrix` method. All else has a
+    default that works on that matrix, and a structure overrides what it can do faster.
+    """
 
     mean: Tensor
-    in_rows: ClassVar[bool] = False  # whether the tensors have leading axes for a row's outputs
-    _event_axes: ClassVar[dict[str, int]]  # how many axes of each tensor follow the batch's
+    #: Whether the tensors have leading axes for the several latent values of a row
+    in_rows: ClassVar[bool] = False
+    #: Whether a fold's refit starts from the sites of all the data, and not cold
+    warm_refits: ClassVar[bool] = False
+
+    @abstractmethod
+    def matrix(self) -> Tensor:
+        """Return K, (..., n, n). The caller must not write to it."""
 
     @property
     def shape(self) -> torch.Size:
@@ -209,41 +330,52 @@ class Prior(ABC):
     @property
     def rank(self) -> int:
         """The size of the matrix that conditioning factorises."""
-        return self.outputs * self.shape[-1]
-
-    def detach(self) -> "Prior":
-        """The same prior without a graph."""
-        own = cast(Any, self)
-        values = {name: getattr(own, name) for name in own.__dataclass_fields__}
-        return replace(own, **{k: v.detach() for k, v in values.items() if torch.is_tensor(v)})
-
-    def members(self, index: Tensor) -> "Prior":
-        """A batch of this batch's members, by their flat index. For one output to a row."""
-        own, batch = cast(Any, self), self.shape[:-1]
-        if not batch:
-            return self
-        where = torch.unravel_index(index, batch)
-        return replace(
-            own,
-            **{
-                name: value.expand(*batch, *value.shape[-axes:])[where]
-                for name, axes in self._event_axes.items()
-                for value in [getattr(self, name)]
-            },
-        )
+        return self.budget.rank
 
     @property
-    @abstractmethod
     def variance(self) -> Tensor:
         """The diagonal of K."""
+        return diagonal(self.matrix())
 
-    @abstractmethod
+    @property
+    def budget(self) -> MemoryBudget:
+        """What work on this prior costs."""
+        return MemoryBudget(self.shape, self.mean.device)
+
     def condition(self, sites: Sites) -> SitePosterior:
         """Multiply by the sites."""
+        from .dense import DensePosterior  # that module imports this one
 
-    @abstractmethod
+        return DensePosterior(self, sites)
+
     def solver(self) -> Solver:
-        """A function of (precision, residual) for the steps of one Newton iteration.
+        """Return a function of (precision, residual) for the steps of one Newton iteration.
 
         Its steps may be inexact, by a share that falls as they shrink.
         """
+        from .iterative import DenseSolver
+
+        return DenseSolver(self.matrix())
+
+    def members(self, index: Tensor) -> "Prior":
+        """Return some members of the batch, by their flat index, as a new batch."""
+        from .dense import DensePrior
+
+        if len(self.shape) == 1:
+            return self
+        where = torch.unravel_index(index, self.shape[:-1])
+        return DensePrior(self.mean[where], self.matrix().expand(*self.shape, -1)[where])
+
+    def cross_matrix(self, cross: Tensor) -> Tensor:
+        """Return the covariance with m new points, (..., n, m), from a `cross` of `reduction`."""
+        return cross
+
+    def with_progress(self) -> "Prior | None":
+        """Return this prior, made to report rows as it factorises. None if it cannot."""
+        return None
+
+    def detach(self) -> "Prior":
+        """Return the same prior without a graph."""
+        values = {part.name: getattr(self, part.name) for part in fields(cast(Any, self))}
+        tensors = {name: part.detach() for name, part in values.items() if torch.is_tensor(part)}
+        return replace(cast(Any, self), **tensors)

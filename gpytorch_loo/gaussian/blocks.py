@@ -7,13 +7,14 @@ does the work. Outside this module the outputs lead: vectors are (c, ..., n) and
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, cast
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from .base import Covariance, Marginals, Prior, SitePosterior, Sites, Solver, Step
-from .dense import DenseCovariance, DensePrior
+from ..memory import require_memory
+from .base import Covariance, Marginals, MemoryBudget, Prior, SitePosterior, Sites, Step
+from .dense import DenseCovariance, DensePosterior, DensePrior
 from .folds import Folds
 from .members import Members
 from .triangular import diagonal_blocks, times
@@ -34,6 +35,17 @@ def leading_blocks(blocks: Tensor) -> Tensor:
     return blocks.movedim((-2, -1), (0, 1))
 
 
+class BlockBudget(MemoryBudget):
+    """Turning the matrix to the sites' axes takes more copies than a single output needs."""
+
+    def require(self) -> None:
+        require_memory(self._matrix, 8, self.device, f"inference on {self.outputs} outputs")
+
+    @property
+    def stack_size(self) -> int:
+        return 1
+
+
 @dataclass(frozen=True)
 class BlockPrior(Prior):
     """`mean` is (c, ..., n), and `covariance` is over the flat vector."""
@@ -41,6 +53,14 @@ class BlockPrior(Prior):
     mean: Tensor
     covariance: Tensor
     in_rows: ClassVar[bool] = True
+    warm_refits: ClassVar[bool] = True
+
+    def matrix(self) -> Tensor:
+        return self.covariance
+
+    @property
+    def budget(self) -> BlockBudget:
+        return BlockBudget(self.shape, self.mean.device, self.outputs)
 
     @property
     def outputs(self) -> int:
@@ -57,9 +77,6 @@ class BlockPrior(Prior):
 
     def condition(self, sites: Sites) -> "BlockPosterior":
         return BlockPosterior(self, sites)
-
-    def solver(self) -> Solver:
-        raise TypeError("The search for the mode of rows conditions at each step instead.")
 
 
 class Axes:
@@ -103,11 +120,11 @@ class BlockPosterior(SitePosterior):
     def __init__(self, prior: BlockPrior, sites: Sites) -> None:
         self._sites, self.axes = sites, Axes(sites.precision)
         turned = Sites(self.axes.precision, self.axes.into(sites.shift))
-        self._dense = self._turned(prior).condition(turned)
+        self._dense = DensePosterior(self._turned(prior), turned)
         self.summary = self._dense.summary
 
-    def _turned(self, prior: BlockPrior) -> DensePrior:
-        return DensePrior(self.axes.into(prior.mean), self.axes.matrix_into(prior.covariance))
+    def _turned(self, prior: Prior) -> DensePrior:
+        return DensePrior(self.axes.into(prior.mean), self.axes.matrix_into(prior.matrix()))
 
     @property
     def sites(self) -> Sites:
@@ -137,7 +154,7 @@ class BlockPosterior(SitePosterior):
 
     def evidence_surrogate(self, prior: Prior, implicit: Tensor | None) -> Tensor:
         turned = None if implicit is None else self.axes.into(implicit)
-        return self._dense.evidence_surrogate(self._turned(cast(BlockPrior, prior)), turned)
+        return self._dense.evidence_surrogate(self._turned(prior), turned)
 
 
 class _BlockCovariance(DenseCovariance):

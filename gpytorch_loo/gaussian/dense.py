@@ -1,24 +1,30 @@
-"""A prior with a full n x n covariance, and its posterior."""
+"""A prior with a full n x n covariance, and its posterior.
+
+With S the square roots of the positive precisions, B = I + S K S = L L'. The few negative sites
+enter as a low-rank correction U, so that (K + T^-1)^-1 = S B^-1 S - U U'. Neither K nor T is ever
+inverted.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, cast
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .base import Covariance, Marginals, Prior, SitePosterior, Sites, Solver, Step, Summary
-from .factor import DenseFactor
+from .base import Covariance, Marginals, Prior, SitePosterior, Sites, Step, Summary
 from .folds import Folds, block_log_share
-from .iterative import DenseSolver
 from .members import Members
 from .triangular import (
     diagonal,
+    factor_,
     fold_product,
+    identity,
     invert_lower_,
     lower_gram,
     off_diagonal_squares,
+    site_roots,
     times,
 )
 
@@ -29,25 +35,17 @@ class DensePrior(Prior):
 
     mean: Tensor
     covariance: Tensor
-    _event_axes: ClassVar = {"mean": 1, "covariance": 2}
 
-    @property
-    def variance(self) -> Tensor:
-        return diagonal(self.covariance)
-
-    def condition(self, sites: Sites) -> "DensePosterior":
-        return DensePosterior(self, sites)
-
-    def solver(self) -> Solver:
-        return DenseSolver(self.covariance)
+    def matrix(self) -> Tensor:
+        return self.covariance
 
 
 class DensePosterior(SitePosterior):
-    """Holds L^-1, in the memory of L (see `factor` for the notation)."""
+    """The posterior of any prior, from its matrix. It holds L^-1 in the memory of L."""
 
-    def __init__(self, prior: DensePrior, sites: Sites) -> None:
-        self._covariance = prior.covariance
-        self._factor = factor = DenseFactor(prior.covariance, sites.precision)
+    def __init__(self, prior: Prior, sites: Sites) -> None:
+        self._covariance = prior.matrix()
+        self._factor = factor = DenseFactor(self._covariance, sites.precision)
         precision, positive = sites.precision, factor.roots.square()
 
         weights = factor.solve(sites.shift - precision * prior.mean)
@@ -56,7 +54,7 @@ class DensePosterior(SitePosterior):
         mean = torch.where(
             precision * prior.variance > 1,
             (sites.shift - weights) / positive,
-            prior.mean + times(prior.covariance, weights),
+            prior.mean + times(self._covariance, weights),
         )
 
         pivots = diagonal(factor.lower).square()
@@ -118,12 +116,11 @@ class DensePosterior(SitePosterior):
         return (scaled.mT @ self._inverse.mT).mT, (cross.mT @ self._factor.correction).mT
 
     def evidence_surrogate(self, prior: Prior, implicit: Tensor | None) -> Tensor:
-        dense = cast(DensePrior, prior)
-        covariance = dense.covariance.expand_as(self._inverse)
+        covariance = prior.matrix().expand_as(self._inverse)
         weights, factor = self.summary.weights, self._factor
         implicit = torch.zeros_like(weights) if implicit is None else implicit
         surrogate: Tensor = _EvidenceGradient.apply(
-            dense.mean,
+            prior.mean,
             covariance,
             weights,
             implicit,
@@ -199,3 +196,55 @@ class _EvidenceGradient(torch.autograd.Function):
                 (half * left).reshape(-1, n, rank), right.reshape(-1, n, rank).mT
             )
         return upstream * (weights + implicit), gradient, None, None, None, None, None
+
+
+class DenseFactor:
+    """L and U for one set of precisions. Where `valid` is false they hold finite stand-ins."""
+
+    def __init__(self, covariance: Tensor, precision: Tensor) -> None:
+        self.roots = site_roots(precision, diagonal(covariance))
+        self.lower = covariance.new_empty((*precision.shape, precision.shape[-1]))
+        torch.mul(covariance, self.roots.unsqueeze(-1), out=self.lower)
+        diagonal(self.lower.mul_(self.roots.unsqueeze(-2))).add_(1)
+        self.valid, self.log_det = factor_(self.lower)
+        self.correction = self.latent_correction = covariance.new_zeros((*precision.shape, 0))
+        num_negative = int((precision < 0).sum(-1).max())
+        if num_negative:
+            self._downdate(covariance, precision, num_negative)
+
+    def solve(self, vector: Tensor) -> Tensor:
+        """(I + T K)^-1 vector."""
+        return self.corrected(self._solve_positive(vector.unsqueeze(-1)).squeeze(-1), vector)
+
+    def pass_on(self, columns: Tensor) -> Tensor:
+        """(I + K T)^-1 columns, which does not cancel at strong sites."""
+        squares = self.roots.square().unsqueeze(-1)
+        positive = self._solve_positive(squares * columns) / squares
+        return positive + self.latent_correction @ (self.correction.mT @ columns)
+
+    def corrected(self, solution: Tensor, vector: Tensor) -> Tensor:
+        """Turn a solution for the positive sites into one for all sites."""
+        if not self.correction.shape[-1]:
+            return solution
+        return solution + times(self.correction, times(self.latent_correction.mT, vector))
+
+    def _solve_positive(self, columns: Tensor) -> Tensor:
+        roots = self.roots.unsqueeze(-1)
+        half = torch.linalg.solve_triangular(self.lower, columns / roots, upper=False)
+        solution: Tensor = torch.linalg.solve_triangular(self.lower.mT, half, upper=True)
+        return roots * solution
+
+    def _downdate(self, covariance: Tensor, precision: Tensor, count: int) -> None:
+        """Add the negative sites by the Woodbury identity; batches are padded with zeros."""
+        values, index = precision.topk(count, largest=False)
+        picks = covariance.new_zeros((*precision.shape, count))
+        picks.scatter_(-2, index.unsqueeze(-2), values.neg().clamp_min(0).sqrt().unsqueeze(-2))
+        weights = self._solve_positive(picks)
+        latent = covariance @ weights
+        capacitance = (identity(count, picks) - picks.mT @ latent).contiguous()
+        valid, log_det = factor_(capacitance)
+        self.valid, self.log_det = self.valid & valid, self.log_det + log_det
+        self.correction, self.latent_correction = (
+            torch.linalg.solve_triangular(capacitance.mT, part, upper=True, left=False)
+            for part in (weights, latent)
+        )

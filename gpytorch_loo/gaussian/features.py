@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from ..progress import tick
+from ..workers import tick
 
 _CPU_ENTRIES, _OTHER_ENTRIES = 2**19, 2**25
 
 
 def spans(n: int, width: int, device: torch.device, least: int = 64) -> list[slice]:
-    """Runs of the n rows, whose temporaries of `width` entries a row stay small."""
+    """Split n rows into slices whose temporaries, of `width` entries a row, stay small."""
     entries = _CPU_ENTRIES if device.type == "cpu" else _OTHER_ENTRIES
     size = max(entries // width, least)
     return [slice(start, min(start + size, n)) for start in range(0, n, size)]
@@ -22,7 +22,7 @@ def _spans(features: Tensor, batch: tuple[int, ...]) -> list[slice]:
 
 
 def gram(features: Tensor, weights: Tensor, *, ticks: bool = False) -> Tensor:
-    """A' diag(weights) A. With `ticks`, the rows are reported as they are done."""
+    """Return A' diag(weights) A. With `ticks`, finished rows advance the progress bar."""
     total = features.new_zeros(())
     for rows in _spans(features, weights.shape[:-1]):
         part = features[..., rows, :]
@@ -33,7 +33,7 @@ def gram(features: Tensor, weights: Tensor, *, ticks: bool = False) -> Tensor:
 
 
 def quadratic(features: Tensor, left: Tensor, *, is_root: bool = False) -> Tensor:
-    """The diagonal of A M A', where `left` is M, or its root R with M = R' R."""
+    """Return the diagonal of A M A'. `left` is M or, with `is_root`, a root R with M = R' R."""
     parts = []
     for rows in _spans(features, left.shape[:-2]):
         part = features[..., rows, :]

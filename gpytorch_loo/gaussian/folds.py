@@ -2,7 +2,7 @@
 
 Removing the sites of a group G adds a term of rank |G| to the posterior covariance, so every
 fold is known from the rows of that one matrix. Folds are on a leading axis. Vectors over all
-points are (folds, ..., n), those over a fold's own points (folds, ..., g), and scalars
+points are (folds, ..., n), vectors over held-out points (folds, ..., g), and scalars
 (folds, ..., 1).
 """
 
@@ -12,16 +12,16 @@ import torch
 from torch import Tensor
 
 from .base import Covariance, Marginals, Summary
-from .factor import site_roots
 from .members import Members
-from .triangular import diagonal, diagonal_blocks, inverse, log_abs_det
+from .triangular import diagonal, diagonal_blocks, inverse, log_abs_det, site_roots
 
 
 @dataclass(frozen=True)
 class Folds:
-    """The block cavities of some groups, as `Folds.without` makes them.
+    """The posteriors without the sites of each of several groups. `Folds.without` builds them.
 
-    A fold's covariance is F = S + C' M C, where S is the whole posterior's.
+    A fold's covariance is S + C' M C, where S is the full posterior's covariance, C is `rows` and
+    M is `loss`. T is the diagonal matrix of the removed site precisions.
     """
 
     summary: Summary  # of the whole posterior, like `covariance`
@@ -35,7 +35,7 @@ class Folds:
 
     @staticmethod
     def without(summary: Summary, covariance: Covariance, members: Members) -> "Folds":
-        """Remove the members' sites."""
+        """Remove the sites of each group in `members` from the full posterior."""
         precision = members.pick(summary.sites.precision) * members.real
         retained = members.pick(summary.retained).where(members.real, 1)
         rows = covariance.rows(members.index)
@@ -52,13 +52,16 @@ class Folds:
         return len(self.mean)
 
     def take(self, folds: Tensor) -> "Folds":
-        """Some of the folds, by index."""
+        """Select folds by their index."""
         names = ("precision", "loss", "rows", "mean", "proper")
         members = Members(self.members.index[folds], self.members.real[folds])
         return replace(self, members=members, **{key: getattr(self, key)[folds] for key in names})
 
     def only(self, wanted: Tensor) -> "Folds":
-        """Spare a batch the folds that some members do not want: they move nothing, and fail."""
+        """Disable each fold for the batch members where `wanted`, (folds, ..., 1), is false.
+
+        A disabled fold keeps the full posterior and is marked improper, so no work is spent on it.
+        """
         if wanted.dim() == 2:
             return self
         mean = self.mean.where(wanted, self.summary.marginals.mean)
@@ -68,28 +71,28 @@ class Folds:
 
     @property
     def held_out(self) -> Marginals:
-        """The distribution of each held-out point."""
+        """The means and variances of the held-out points, each (folds, ..., g)."""
         variance = self.rows.gather(-1, self.members.index.unsqueeze(-1)).squeeze(-1)
         return Marginals(self.members.pick(self.mean), variance)
 
     def own_blocks(self, rows: Tensor, size: int) -> Tensor:
-        """The diagonal blocks among the held-out points, of a matrix that is shaped like `rows`."""
+        """Return the diagonal blocks among the held-out points of a (folds, ..., g, n) matrix."""
         index = self.members.index.unsqueeze(-2).expand(*rows.shape[:-1], -1)
         return diagonal_blocks(rows.gather(-1, index), size)
 
     @property
     def widening(self) -> Tensor:
-        """What removing the sites adds to the variance of every point."""
+        """The variance that removing the sites adds at every point, of shape (folds, ..., n)."""
         return _total(_mix(self.loss, self.rows).mul_(self.rows))
 
     @property
     def variance(self) -> Tensor:
-        """Of every point."""
+        """Each fold's variance at every point, of shape (folds, ..., n)."""
         return self.widening.add_(self.summary.marginals.variance)
 
     @property
     def mask(self) -> Tensor:
-        """Which of all the points are held out."""
+        """A mask of each fold's held-out points, of shape (folds, ..., n)."""
         return ~self.drop_(torch.ones_like(self.mean, dtype=torch.bool))
 
     def drop_(self, values: Tensor) -> Tensor:
@@ -97,7 +100,7 @@ class Folds:
         return values.scatter_(-1, self.members.index, 0)
 
     def times(self, vectors: Tensor) -> Tensor:
-        """Each fold's covariance times k vectors of its own: (folds, ..., k, n)."""
+        """Multiply each fold's k vectors, (folds, ..., k, n), by that fold's covariance."""
         product = self.covariance.times(vectors)
         index = self.members.index.unsqueeze(-2).expand(*vectors.shape[:-1], -1)
         weights = product.gather(-1, index) * self.precision.unsqueeze(-2)
@@ -106,7 +109,7 @@ class Folds:
         return product.add_(weights @ self.rows)
 
     def squared_times(self, vector: Tensor) -> Tensor:
-        """The elementwise square of each fold's covariance, times a vector of its own."""
+        """Multiply each fold's vector by the elementwise square of that fold's covariance."""
         # With U = C' M C, the square of S + U is S * S + U * (2 S + U).
         scaled, lost = self.rows * vector.unsqueeze(-2), _mix(self.loss, self.rows)
         cross = _mix(scaled @ self.rows.mT, lost).add_(self.covariance.times(scaled), alpha=2)
@@ -115,17 +118,20 @@ class Folds:
 
 
 def _total(rows: Tensor) -> Tensor:
-    """The sum over a group. For groups of one it is a view."""
+    """Sum over a group's points. For groups of one the result is a view."""
     return rows.squeeze(-2) if rows.shape[-2] == 1 else rows.sum(-2)
 
 
 def _mix(weights: Tensor, rows: Tensor) -> Tensor:
-    """weights @ rows. For groups of one the batched product is several times slower."""
+    """Return weights @ rows, elementwise for groups of one, where that is several times faster."""
     return weights * rows if rows.shape[-2] == 1 else weights @ rows
 
 
 def block_log_share(block: Tensor, precision: Tensor, retained: Tensor) -> Tensor:
-    """log |I - S T| from a group's block of S and that matrix's own, uncancelled diagonal."""
+    """Return log |I - S T| over a group, from the group's block of S.
+
+    `retained` is the diagonal of I - S T, which the caller computes without cancellation.
+    """
     matrix = -block * precision.unsqueeze(-2)
     diagonal(matrix).copy_(retained)
     return log_abs_det(matrix).unsqueeze(-1)
@@ -134,9 +140,10 @@ def block_log_share(block: Tensor, precision: Tensor, retained: Tensor) -> Tenso
 def solve_block(
     rows: Tensor, index: Tensor, precision: Tensor, retained: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """C = (I - S T)^-1 rows, M, and whether the cavity is proper.
+    """Return C = (I - S T)^-1 rows, M = T - T S T, and whether the group's cavity is proper.
 
-    The matrix is scaled to be symmetric. Its diagonal is `retained`, which has not cancelled.
+    `rows` holds the group's rows of S. I - S T is scaled to be symmetric, and its diagonal is taken
+    from `retained`, which is free of cancellation.
     """
     block = rows.gather(-1, index.unsqueeze(-2).expand(*index.shape, -1))
     roots = site_roots(precision.abs(), diagonal(block))

@@ -5,19 +5,82 @@ variances d. A site of precision T on f is one of precision t = r T on A w, with
 The posterior precision of w is P = I + A' t A = L L', and S is its inverse.
 """
 
-from dataclasses import dataclass
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, cast
 
 import torch
 from torch import Tensor
 
-from .base import Covariance, Marginals, Prior, SitePosterior, Sites, Solver, Step, Summary
-from .factor import factor_
+from ..memory import require_memory, spare_entries
+from .base import (
+    ARRAYS_A_FOLD,
+    ARRAYS_A_POINT,
+    SMALL_GROUP,
+    Covariance,
+    Marginals,
+    MemoryBudget,
+    Prior,
+    SitePosterior,
+    Sites,
+    Solver,
+    Step,
+    Summary,
+)
 from .features import gram, quadratic, spans
 from .folds import block_log_share, solve_block
 from .members import Members
-from .triangular import diagonal, fold_product, identity, times
+from .triangular import diagonal, factor_, fold_product, identity, times
+
+_VECTORS = 100  # of n entries, alive beside the features
+_TRAINING_COPIES = 12  # of the features, in a kernel's graph
+_CHUNK_ENTRIES = 2**25  # that chunks may use, unless the features have more
+_RIVALRY, _DECISIVE = 0.5, 0.02  # shares of the precision: that outliers could have; of one fold
+
+
+@dataclass(frozen=True)
+class LowRankBudget(MemoryBudget):
+    """The costs of a prior with this many `features` for each row."""
+
+    features: int = 1
+
+    @property
+    def rank(self) -> int:
+        return self.features
+
+    @cached_property
+    def _spare(self) -> float:
+        spare = spare_entries((*self.shape, self.rank + _VECTORS), 1, self.device)
+        return min(spare, max(_CHUNK_ENTRIES, math.prod(self._matrix)))
+
+    def require(self) -> None:
+        copies = _TRAINING_COPIES if torch.is_grad_enabled() else 1
+        work, remedy = "low-rank inference", "Use fewer inducing points or rows"
+        require_memory((*self.shape, self.rank + _VECTORS), copies, self.device, work, "x", remedy)
+        square = (*self.shape[:-1], self.rank, self.rank)
+        require_memory(square, 8, self.device, work, "inducing_points", remedy)
+
+    def require_folds(self, size: int) -> None:
+        """A group that is wider than `widest` is refitted, which takes no more than inference."""
+
+    def require_updates(self, size: int) -> None:
+        vectors = _VECTORS + ARRAYS_A_FOLD + ARRAYS_A_POINT * min(size, self.widest)
+        work, remedy = "correcting the cavities", "Use method='cavity', or fewer rows"
+        require_memory((*self.shape, self.rank + vectors), 1, self.device, work, "x", remedy)
+
+    @property
+    def widest(self) -> int:
+        return max(SMALL_GROUP, min(self.rank, _CHUNK_ENTRIES // (4 * self.shape[-1])))
+
+    def cavities(self, size: int) -> int:
+        entries = 32 * math.prod(self.shape[:-1]) * size * self.rank  # they touch no other row
+        return max(1, int(min(_CHUNK_ENTRIES, self._spare) // entries))
+
+    @property
+    def stack_size(self) -> int:
+        return 1
 
 
 @dataclass(frozen=True)
@@ -28,7 +91,10 @@ class LowRankPrior(Prior):
     features: Tensor
     residual: Tensor
     ticks: bool = False  # whether a factorisation reports its rows as progress
-    _event_axes: ClassVar = {"mean": 1, "features": 2, "residual": 1}
+    warm_refits: ClassVar[bool] = True
+
+    def matrix(self) -> Tensor:
+        return self.features @ self.features.mT + torch.diag_embed(self.residual)
 
     @cached_property
     def variance(self) -> Tensor:
@@ -36,14 +102,27 @@ class LowRankPrior(Prior):
         return norms.square() + self.residual
 
     @property
-    def rank(self) -> int:
-        return self.features.shape[-1]
+    def budget(self) -> LowRankBudget:
+        return LowRankBudget(self.shape, self.mean.device, features=self.features.shape[-1])
 
     def condition(self, sites: Sites) -> "LowRankPosterior":
         return LowRankPosterior(self, sites)
 
     def solver(self) -> Solver:
         return lambda precision, residual: _Factor(self, precision).solve(residual)[0]
+
+    def members(self, index: Tensor) -> Prior:
+        if len(self.shape) == 1:
+            return self
+        where = torch.unravel_index(index, self.shape[:-1])
+        features, residual = self.features.expand(*self.shape, -1), self.residual.expand(self.shape)
+        return LowRankPrior(self.mean[where], features[where], residual[where])
+
+    def cross_matrix(self, cross: Tensor) -> Tensor:
+        return self.features @ cross
+
+    def with_progress(self) -> Prior:
+        return replace(self, ticks=True)
 
 
 class _Factor:
@@ -107,7 +186,8 @@ class LowRankPosterior(SitePosterior):
         # The n / m sites that share a direction err together, and move it by that much more.
         variance, alone = self.summary.marginals.variance, self.prior.variance
         alone = alone / (1 + alone * self.summary.sites.precision.abs())
-        crowded = variance * (variance.shape[-1] / self.prior.rank)
+        count = (self.summary.sites.precision != 0).sum(-1, keepdim=True)  # not the held-out rows
+        crowded = variance * count / self.prior.rank
         return torch.maximum(variance, torch.minimum(crowded, alone))
 
     def solve(self, vector: Tensor) -> Step:
@@ -130,6 +210,36 @@ class LowRankPosterior(SitePosterior):
         features, inverse = self.prior.features, self.factor.inverse
         middle = inverse @ gram(features, vector * self.factor.passed.square()) @ inverse.mT
         return quadratic(features, inverse.mT @ middle @ inverse)
+
+    def removal_slack(
+        self,
+        cavity: Marginals,
+        precision_after: Callable[[Tensor], Tensor],
+        over_fold: Callable[[Tensor], Tensor],
+        width: Tensor | None,
+    ) -> Marginals:
+        # The bound lets all the other sites' answers to a removal push the same way.
+        summary, residual, reach = self.summary, self.prior.residual, self.shared.sqrt()
+        # How far each precision moves when w does, by one standard deviation
+        up, down = (precision_after(sign * reach) - summary.sites.precision for sign in (1, -1))
+        exposure = self.coupling(torch.maximum(up.abs(), down.abs())).clamp_min(0)
+        # A removal moves w by so many standard deviations, squared, and widens it by such a share.
+        lost = summary.marginals.mean - cavity.mean - residual * summary.weights
+        move = over_fold(summary.weights * lost).abs()
+        widened = (cavity.variance - residual).clamp_min(0)
+        share = over_fold(self.factor.precision.abs() * widened)
+        # The held-out point's own covariances grow as its variance does.
+        growth = (widened / self.shared).nan_to_num(1, 1).clamp_min(1)
+        slack = Marginals(
+            (0.5 * exposure * growth * (move + share) / reach).nan_to_num(0),
+            exposure * growth * (move.sqrt() + share),
+        )
+        if width is None:
+            return slack
+        # Outliers nearby could hold a mode of their own, which no local bound can see.
+        potential = (1 / (width.square() + residual)).where(summary.sites.precision < 0, 0)
+        contested = self.coupling(potential) > _RIVALRY * self.shared
+        return slack.blank().where(contested & (share > _DECISIVE), slack)
 
     def evidence_surrogate(self, prior: Prior, implicit: Tensor | None) -> Tensor:
         # The dense gradient in K, G, gives 2 G A in the features and diag(G) in the residual.

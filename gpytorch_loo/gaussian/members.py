@@ -9,10 +9,11 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Members:
-    """Indices of shape (folds, ..., g). A short group is padded with its first point."""
+    """The rows that some folds remove: (folds, ..., g). A short fold repeats its first row."""
 
     index: Tensor
     real: Tensor  # false on the padding
+    scored: Tensor | None = None  # if only some of the rows are scored. Each fold's first row is.
 
     def pick(self, values: Tensor) -> Tensor:
         """The held-out points' entries, from a vector over all points."""
@@ -24,17 +25,19 @@ class Members:
         return rows.gather(-2, self.index.unsqueeze(-1).expand(*self.index.shape, rows.shape[-1]))
 
     def place_(self, targets: Iterable[Tensor], values: Iterable[Tensor]) -> None:
-        """Write values for the held-out points, or for their folds, into each (..., n) target.
+        """Write values for the rows, or for their folds, at the scored rows of (..., n) targets.
 
-        Axes for outputs lead both, and so come before the folds.
+        Axes for outputs lead both the targets and the values, and so come before the folds.
         """
+        scored = self.real if self.scored is None else self.scored
+        index = self.index if self.scored is None else self.index.where(scored, self.index[..., :1])
 
         def in_line(part: Tensor) -> Tensor:
-            return part.movedim(-self.index.dim(), -2).flatten(-2)
+            return part.movedim(-index.dim(), -2).flatten(-2)
 
-        for target, own in zip(targets, values, strict=True):
-            source = in_line(own.where(self.real, own[..., :1]))
-            target.scatter_(-1, in_line(self.index).expand_as(source), source)
+        for target, part in zip(targets, values, strict=True):
+            source = in_line(part.where(scored, part[..., :1]))
+            target.scatter_(-1, in_line(index).expand_as(source), source)
 
     def latents(self, outputs: int) -> "Members":
         """The same rows among latent values that come `outputs` to a row."""

@@ -14,7 +14,6 @@ from torch.autograd.function import once_differentiable
 
 from ..memory import require_memory
 from .base import Marginals, Prior, SitePosterior
-from .dense import DensePrior
 from .low_rank import LowRankPosterior, LowRankPrior
 from .triangular import diagonal, times
 
@@ -67,8 +66,7 @@ class _Dense(Sensitivity):
         in_covariance = passed.mT @ scaled
         for left, right in ((in_mean, summary.weights), (summary.weights, in_mean)):
             in_covariance.addcmul_(left.unsqueeze(-1), right.unsqueeze(-2), value=0.5)
-        covariance = cast(DensePrior, prior).covariance
-        return _linear(prior.mean, in_mean, 1) + _linear(covariance, in_covariance, 2)
+        return _linear(prior.mean, in_mean, 1) + _linear(prior.matrix(), in_covariance, 2)
 
 
 class _LowRank(Sensitivity):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .base import Covariance, Prior, SitePosterior, Sites, Solver, Step
-from .conjugate import Search
+from .iterative import Search
 
 _MAX_ITERATIONS = 50
 _TOLERANCE = 1e-5  # on the squared error, relative to the squared step
@@ -24,6 +24,9 @@ class SharedPrior(Prior):
 
     mean: Tensor
     prior: Prior
+
+    def matrix(self) -> Tensor:
+        return self.prior.matrix()
 
     @property
     def variance(self) -> Tensor:

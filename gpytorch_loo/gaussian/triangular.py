@@ -17,23 +17,23 @@ def cholesky_(matrix: Tensor) -> Tensor:
 
 
 def diagonal(matrix: Tensor) -> Tensor:
-    """A view of the diagonal."""
+    """Return a writable view of each matrix's diagonal."""
     return matrix.diagonal(dim1=-2, dim2=-1)
 
 
 def diagonal_blocks(matrix: Tensor, size: int) -> Tensor:
-    """A view of the blocks along the diagonal: (..., blocks, size, size)."""
+    """Return a view of the blocks along the diagonal, of shape (..., blocks, size, size)."""
     tiles = matrix.unflatten(-1, (-1, size)).unflatten(-3, (-1, size))
     return tiles.diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
 
 
 def identity(size: int, like: Tensor) -> Tensor:
-    """The identity matrix, with the dtype and device of `like`."""
+    """Return the identity matrix, with the dtype and device of `like`."""
     return torch.eye(size, dtype=like.dtype, device=like.device)
 
 
 def off_diagonal_squares(lower: Tensor, dim: int) -> Tensor:
-    """Sums of squares along `dim` without the diagonal, which would swamp tiny entries."""
+    """Sum the squares along `dim`, without the diagonal, which would swamp tiny entries."""
     saved = diagonal(lower).clone()
     diagonal(lower).zero_()
     if dim == -1:
@@ -72,7 +72,7 @@ def invert_lower_(lower: Tensor) -> None:
 
 
 def lower_gram(lower: Tensor) -> Tensor:
-    """lower' lower, in n^3 / 3 flops."""
+    """Return L' L for a lower triangular L, in n^3 / 3 flops."""
     n = lower.shape[-1]
     gram = torch.empty_like(lower)
     for start in range(0, n, 2 * _BLOCK):
@@ -84,29 +84,29 @@ def lower_gram(lower: Tensor) -> Tensor:
 
 
 def zeros_like(like: Tensor) -> Tensor:
-    """Zeros that take one row of memory, and may not be written to."""
+    """Return zeros that share one row of memory, and so must not be written to."""
     return like.new_zeros(like.shape[-1]).expand_as(like)
 
 
 def dot(left: Tensor, right: Tensor) -> Tensor:
-    """Along the last axis, which is kept."""
+    """Return the inner product over the last axis, of shape (..., 1)."""
     return (left * right).sum(-1, keepdim=True)
 
 
 def ratio(top: Tensor, bottom: Tensor) -> Tensor:
-    """top / bottom, or zero where there is nothing to divide by."""
+    """Return top / bottom, or zero where `bottom` is zero."""
     return (top / bottom).masked_fill(bottom == 0, 0)
 
 
 def fold_product(matrix: Tensor, vectors: Tensor) -> Tensor:
-    """A matrix times (folds, ..., k, n) vectors. Broadcasting would copy it for each fold."""
+    """Multiply (folds, ..., k, n) vectors by a matrix, without copying it for each fold."""
     stacked = vectors.movedim(0, -3)
     product = stacked.flatten(-3, -2) @ matrix.mT
     return product.unflatten(-2, stacked.shape[-3:-1]).movedim(-3, 0)
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
-    """A batched matrix-vector product."""
+    """Multiply (..., n) vectors by (..., m, n) matrices."""
     return (vector.unsqueeze(-2) @ matrix.mT).squeeze(-2)
 
 
@@ -124,10 +124,30 @@ def by_lu(function: Callable[..., Tensor], *matrices: Tensor) -> Tensor:
 
 
 def inverse(matrix: Tensor) -> Tensor:
-    """The inverse of each matrix. That of a singular one is not finite."""
+    """Invert each matrix. A singular matrix gives non-finite entries instead of an error."""
     return by_lu(lambda one: torch.linalg.inv_ex(one).inverse, matrix)
 
 
 def log_abs_det(matrix: Tensor) -> Tensor:
-    """The log of each determinant's absolute value."""
+    """Return the log of each determinant's absolute value."""
     return by_lu(lambda one: torch.linalg.slogdet(one).logabsdet, matrix)
+
+
+# A site this much weaker than the prior changes no digit of the posterior. Raising weaker
+# ones to it lets every formula divide by S: row i of L and of its inverse scale with S_i,
+# so the quotients keep their relative accuracy.
+_NEGLIGIBLE = 1e-30
+
+
+def site_roots(precision: Tensor, prior_variance: Tensor) -> Tensor:
+    """Return the square roots of the precisions, with a negligible value for any below zero."""
+    floor = _NEGLIGIBLE / prior_variance.amax(-1, keepdim=True).clamp_min(1.0)
+    return torch.maximum(precision, floor).sqrt()
+
+
+def factor_(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Factor in place; return where that worked, and the log determinant."""
+    valid = cholesky_(matrix)
+    if not bool(valid.all()):
+        diagonal(matrix.masked_fill_(~valid[..., None, None], 0)).add_(~valid[..., None])
+    return valid, 2 * diagonal(matrix).log().sum(-1)

@@ -15,10 +15,13 @@ _OUTER_STEPS = 12
 
 
 def double_loop(sweep: Sweeper, start: Iterate, tolerance: float) -> Iterate:
-    """Move towards a fixed point, and return the last iterate whose own cavities are proper."""
+    """Move towards a fixed point, and return the last iterate whose cavities are proper."""
     outer = start
     active = start.residual > tolerance
     rate = torch.full_like(start.residual, 0.5)
+    # A held-out row asks for no site. Lending it one would lead a refit off the path that
+    # inference takes without the row, and possibly to another fixed point.
+    observed = (start.sites + start.update != 0).any(0)
     for _ in range(_OUTER_STEPS):
         marginals, inner = _natural(outer), outer
         direction = outer.update
@@ -33,7 +36,7 @@ def double_loop(sweep: Sweeper, start: Iterate, tolerance: float) -> Iterate:
             secant = (slope / (slope - ahead)).nan_to_num(0.5).clamp(0.1, 2.0)
             rate = (rate * secant.where(trial.proper, 0.25)).clamp(1e-6, 1.0)
             inner = trial.where(accepted, inner)
-            direction = inner.update + (marginals - _natural(inner)) / sweep.fraction
+            direction = inner.update + observed * (marginals - _natural(inner)) / sweep.fraction
         if sweep.exhausted:
             break
         trial = sweep(inner.sites)
@@ -48,7 +51,10 @@ def _natural(iterate: Iterate) -> Tensor:
 
 
 def _slope(iterate: Iterate, marginals: Tensor, power: Tensor | float, direction: Tensor) -> Tensor:
-    """The inner function's derivative: the posterior's moments minus the tilted ones."""
+    """Return the inner objective's derivative along `direction`, of shape (..., 1).
+
+    Its gradient in the sites is the posterior's moments minus the tilted moments.
+    """
     precision, shift = marginals + power * iterate.update
     gap = iterate.mean - shift / precision
     second = iterate.variance - 1 / precision + gap * (iterate.mean + shift / precision)

@@ -7,6 +7,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from .. import findings
+from ..diagnostics import Diagnostics
 from ..gaussian.base import Prior, Sites
 from ..likelihoods.density import Density
 from .double_loop import double_loop
@@ -28,12 +30,19 @@ class EP(IterativeRule):
         tolerance: The most that updating a site may still move its marginal: the mean in
             standard deviations, or the precision relative to itself.
         max_steps: The most sweeps over all sites, each of which is one factorisation.
+
+    Example:
+        >>> import gpytorch_loo as gloo
+        >>> from gpytorch_loo._examples import classifier
+        >>> posterior = gloo.infer(classifier(), inference=gloo.EP(tolerance=1e-8))
+        >>> round(posterior.log_evidence.item(), 2)
+        -11.83
     """
 
     tolerance: float = 1e-5
     max_steps: int = 500
     _name: ClassVar[str] = "EP"
-    _alternative: ClassVar[str] = "Laplace's method"
+    _alternative: ClassVar[str] = "laplace"
 
     def _solve(self, prior: Prior, density: Density, start: Sites | None = None) -> Approximation:
         sweep = Sweeper(prior, density, self.max_steps)
@@ -88,11 +97,7 @@ class EP(IterativeRule):
         log_normalizer = density.log_predictive(summary.cavity(power), found.power)
         return surrogate + zero_with_gradient(log_normalizer / power)
 
-    def _concern(self, found: Approximation) -> Warning | None:
+    def _diagnose(self, found: Approximation, prior: Prior, density: Density) -> Diagnostics:
         if found.power is None or not bool(found.converged.all()):
-            return super()._concern(found)
-        return UserWarning(
-            f"EP found no fixed point with whole sites, so this is fractional EP with power "
-            f"{float(found.power.min()):g}. The posterior probably has several modes: look for "
-            "outliers that conflict, or allow more noise."
-        )
+            return super()._diagnose(found, prior, density)
+        return Diagnostics([findings.FRACTIONAL_EP(power=float(found.power.min()))])

@@ -15,9 +15,8 @@ from ..gaussian.sensitivity import Sensitivity, SiteGradient
 from ..gaussian.triangular import dot, ratio
 from ..likelihoods.density import Density
 from .ep import EP
-from .exact import Exact
 from .laplace import Laplace
-from .rule import Approximation, SiteRule, zero_with_gradient
+from .rule import Approximation, Exact, SiteRule, zero_with_gradient
 
 _TOLERANCE = 1e-7  # relative
 _MEMORY, _MAX_STEPS = 60, 600

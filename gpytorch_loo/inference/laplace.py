@@ -1,7 +1,7 @@
 """Laplace's method: each site is the likelihood's Taylor expansion at the posterior mode."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import torch
 from torch import Tensor
@@ -29,12 +29,19 @@ class Laplace(IterativeRule):
         tolerance: The most that updating a site may still move its marginal: the mean in
             standard deviations, or the precision relative to itself.
         max_steps: The most Newton and EM steps to take.
+
+    Example:
+        >>> import gpytorch_loo as gloo
+        >>> from gpytorch_loo._examples import classifier
+        >>> posterior = gloo.infer(classifier(), inference=gloo.Laplace(max_steps=50))
+        >>> round(posterior.log_evidence.item(), 2)
+        -11.86
     """
 
     tolerance: float = 1e-5
     max_steps: int = 300
     _name: ClassVar[str] = "Laplace"
-    _alternative: ClassVar[str] = "EP"
+    _alternative: ClassVar[str] = "ep"
 
     def _solve(self, prior: Prior, density: Density, start: Sites | None = None) -> Approximation:
         if prior.in_rows:
@@ -68,8 +75,9 @@ class Laplace(IterativeRule):
         slack = min(max(_MANY_FOLDS / prior.mean.shape[-1], 1.0), _MAX_SLACK)
         tolerance = slack * min(self.tolerance, MAX_TOLERANCE)
         mode = found.posterior.marginals.mean
-        if isinstance(found.posterior, BlockPosterior):
-            return RowFolds(prior, density, mode, tolerance, found.posterior.axes)
+        if prior.in_rows:
+            axes = cast(BlockPosterior, found.posterior).axes
+            return RowFolds(prior, density, mode, tolerance, axes)
         return LaplaceFolds(prior, density, mode, tolerance)
 
     def _surrogate(self, found: Approximation, prior: Prior, density: Density) -> Tensor:

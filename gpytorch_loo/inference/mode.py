@@ -25,9 +25,9 @@ _START_SHARPNESS = 1e4
 
 
 def cold_starts(prior: Prior, density: Density) -> Iterator[Sites]:
-    """Sites for a sweeping rule to start from, the most promising first."""
+    """Yield initial sites for EP or variational inference, the most promising first."""
     if density.smooth:
-        with contextlib.suppress(NumericalError):  # those rules need no finite point
+        with contextlib.suppress(NumericalError):  # sweeps can start without a mode
             search = ModeSearch(prior, density, None)
             search.run(*ROUGH_MODE)
             yield search.sites(safe=not density.log_concave)
@@ -38,11 +38,11 @@ def cold_starts(prior: Prior, density: Density) -> Iterator[Sites]:
 
 
 class ModeSearch:
-    """Climbs log p(y | f) + log p(f), with a line search for each member of the batch.
+    """Maximises log p(y | f) + log p(f), with a line search for each member of the batch.
 
-    Where the likelihood is not log-concave, the curvature is a blend that starts as the safe
-    one of EM and ends as Newton's (Vanhatalo, Jylanki and Vehtari 2009). Scalars have shape
-    (..., 1).
+    If the likelihood is not log-concave, the step's precision moves from EM's safe curvature to
+    Newton's as the search converges (Vanhatalo, Jylanki and Vehtari 2009). The weight of the safe
+    curvature is called the caution. Scalars have shape (..., 1).
     """
 
     def __init__(self, prior: Prior, density: Density, start: Sites | None) -> None:
@@ -65,21 +65,24 @@ class ModeSearch:
         )
 
     def run(self, tolerance: float, max_steps: int) -> Tensor:
-        """Step until the next step is expected to be within the tolerance; return where it is."""
+        """Step until the estimated residual is within the tolerance; return which members are."""
         while True:
             settled = self._step() <= tolerance
             if self.steps >= max_steps or bool(settled.all()):
                 return settled
 
     def sites(self, *, safe: bool = False) -> Sites:
-        """The likelihood's Taylor expansion here. Safe sites are positive, with the mean here."""
+        """Return the sites of the likelihood's Taylor expansion at the current point.
+
+        With `safe`, the precisions are non-negative and the posterior mean is the current point.
+        """
         if safe:
             precision = self._density.safe_curvature(self.latent, self.curvature)
             return Sites(precision, precision * self.latent + self.weights)
         return Sites(self.curvature, self.curvature * self.latent + self.slope)
 
     def _move(self, weights: Tensor, latent: Tensor, wanted: Tensor) -> Tensor:
-        """Go there if wanted, unless the derivatives overflow. Returns where it went."""
+        """Move the wanted members whose derivatives stay finite, and return a mask of them."""
         slope, curvature = self._density.slope_and_curvature(latent)
         moved = wanted & (slope + curvature).isfinite().all(-1, keepdim=True)
         self.weights = weights.where(moved, self.weights)
@@ -94,13 +97,14 @@ class ModeSearch:
         return terms.sum(-1, keepdim=True).nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def _approach(self) -> None:
-        """Get off steep ground: far up an exponential, Newton descends by one width a step.
+        """Jump away from a steep start: far up an exponential, Newton gains one width a step.
 
-        The landmarks serve as observations, with growing weight where f is still too far off.
+        The landmarks serve as Gaussian observations, with growing precision in the rows where the
+        likelihood is still too steep.
         """
         location, width = self._density.landmark
         easy = ((self.slope * width).abs() < _STEEP) & self._objective.isfinite()
-        if bool((self.slope == 0).any()):  # a clamp may have levelled the ground
+        if bool((self.slope == 0).any()):  # a clamp can make the slope zero far from the peak
             shortfall = self._density.log_prob(location) - self._density.log_prob(self.latent)
             easy = easy & ~((self.slope == 0) & (shortfall > 1))
         if bool(easy.all()):
@@ -115,7 +119,7 @@ class ModeSearch:
             precision = precision * (1 + 9 * steep)
 
     def _try(self, sites: Sites) -> Tensor:
-        """Return the mean under these sites, and jump to it if that is uphill."""
+        """Return the posterior mean under these sites, and move there if the objective rises."""
         mean = self._prior.mean
         step = self._solver(sites.precision.expand_as(mean), sites.shift - sites.precision * mean)
         latent = mean + step.latent
@@ -144,12 +148,12 @@ class ModeSearch:
         # 1 / |precision| and the prior variance each stand in for the posterior variance.
         variance = torch.minimum(self._prior.variance, 1 / precision.abs())
         change = ((self.curvature - before).abs() * variance).amax(-1, keepdim=True)
-        inexactness = 1e-3 + decrement.clamp_max(0.1)  # of an iterative solver
+        inexactness = 1e-3 + decrement.clamp_max(0.1)  # the relative error of an iterative solver
         estimate = change * (change + inexactness) + decrement * (length != 1) * (length != 0)
         return estimate.masked_fill(caution > 0, math.inf)
 
     def _direction(self, gradient: Tensor) -> tuple[Step, Tensor, Tensor, Tensor]:
-        """An uphill step, the precision and caution that gave it, and where it leaves a saddle."""
+        """Return an uphill step, its precision, its caution, and a mask of members at a saddle."""
         saddle = torch.zeros_like(self._caution, dtype=torch.bool)
         safe = self._density.safe_curvature(self.latent, self.curvature)
         caution = self._caution
@@ -174,7 +178,7 @@ class ModeSearch:
         return step, precision, caution, saddle
 
     def _line_search(self, step: Step) -> Tensor:
-        """The best of several lengths, all tried at once. It is zero if none goes uphill."""
+        """Return the best of several step lengths, tried at once, or zero if none goes uphill."""
         # Within rounding the objective cannot choose, and the full step is the right one.
         slack = _ROUNDING * (1 + 1e-6 * self._objective.abs())
 
@@ -191,7 +195,7 @@ class ModeSearch:
         length = best(column(_LENGTHS))
         if bool((length > 0).all()):
             return length
-        # The step runs into a wall of the likelihood. Go right up to it, to feel its curvature.
+        # The step runs into a wall of the likelihood. Stop close to it, where its curvature shows.
         short = best(column(_SHORTER_LENGTHS))
         for reach in (4.0, 4 ** (1 / 8), 4 ** (1 / 64), 4 ** (1 / 512)):
             short = best(short * reach ** (column(range(-8, 9)) / 8))

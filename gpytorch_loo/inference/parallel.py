@@ -12,7 +12,7 @@ _PATIENCE = 25  # sweeps without progress
 
 
 def parallel_ep(sweep: Sweeps, current: Iterate, tolerance: float | Tensor) -> Iterate:
-    """Iterate from proper sites until they converge or stall, and return the best ones."""
+    """Iterate from proper sites until they converge or stall, and return the best iterate."""
     concave = sweep.density.log_concave
     best = current
     least, norm = current.sizes()
@@ -47,7 +47,7 @@ def parallel_ep(sweep: Sweeps, current: Iterate, tolerance: float | Tensor) -> I
 
 
 def _anderson(current: Iterate, history: list[Tensor], rate: Tensor) -> Tensor:
-    """The combination of past steps that best cancels the update (Walker and Ni 2011)."""
+    """Return the combination of past steps that best cancels the update (Walker and Ni 2011)."""
     steps, changes = torch.stack(history, 2)  # each (2, memory, ..., n)
     basis = torch.cat(list(current.standardise(changes)), -1).movedim(0, -2)
     target = torch.cat(list(current.standardise(current.update)), -1).unsqueeze(-1)

@@ -25,7 +25,10 @@ _ROUNDING = 1e-9
 def row_laplace(
     prior: Prior, density: Density, start: Sites | None, tolerance: float, max_steps: int
 ) -> Approximation:
-    """Newton's method with a line search. The mean under the sites at f is one step from f."""
+    """Find the mode by Newton's method with a line search, and return Laplace's approximation.
+
+    The posterior mean under the Taylor sites at f is the end of a full Newton step from f.
+    """
     weights, latent = torch.zeros_like(prior.mean), prior.mean
     sites, steps = start or _sites_at(density, torch.zeros_like(latent)), 0
     while True:
@@ -47,7 +50,7 @@ def row_laplace(
 def _best_length(
     prior: Prior, density: Density, here: tuple[Tensor, Tensor], there: tuple[Tensor, Tensor]
 ) -> Tensor:
-    """How far to go between two pairs of weights and latent values: (..., 1)."""
+    """Return the best step length, (..., 1), from one pair (weights, latent) towards another."""
     lengths = prior.mean.new_tensor(_LENGTHS)
     weights, latent = (
         old.unsqueeze(1).lerp(new.unsqueeze(1), leading(lengths, new[0]))

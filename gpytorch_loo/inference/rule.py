@@ -1,15 +1,16 @@
-"""What a site rule owes to the estimators and to training."""
+"""What a site rule owes to the estimators and to training, and the rule for Gaussian noise."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
+import torch
 from torch import Tensor
 
-from ..errors import ConvergenceWarning, NumericalError, require_stopping_rule
+from .. import findings
+from ..diagnostics import Diagnostics
+from ..errors import NumericalError, require_stopping_rule
 from ..gaussian.base import Marginals, Prior, SitePosterior, Sites
-from ..gaussian.blocks import BlockPosterior
-from ..gaussian.dense import DensePrior
 from ..likelihoods.density import Density, Tilted
 from .folds.base import FoldSolver
 
@@ -67,13 +68,18 @@ class SiteRule(ABC):
         """How the other sites follow when some are removed. None if they stay as they are."""
         return None
 
-    def _refit_start(self, found: Approximation, prior: Prior) -> Sites | None:
-        """Where a plain refit starts. A single dense output starts cold, as `infer` would."""
-        return None if isinstance(prior, DensePrior) else found.posterior.sites
+    def _refit_starts(
+        self, found: Approximation, prior: Prior, density: Density
+    ) -> list[Sites | None]:
+        """Return where a fold's refit starts: None is cold, as `infer` is.
 
-    def _concern(self, found: Approximation) -> Warning | None:
-        """What the user must be told about this run, if anything."""
-        return None
+        The first start gives the answer. Any others only show whether there is a second one.
+        """
+        return [found.posterior.sites if prior.warm_refits else None]
+
+    def _diagnose(self, found: Approximation, prior: Prior, density: Density) -> Diagnostics:
+        """Return what the user must be told about this run."""
+        return Diagnostics()
 
 
 @dataclass(frozen=True)
@@ -92,23 +98,21 @@ class IterativeRule(SiteRule):
     def __post_init__(self) -> None:
         require_stopping_rule(self.tolerance, self.max_steps)
 
-    def _concern(self, found: Approximation) -> Warning | None:
+    def _diagnose(self, found: Approximation, prior: Prior, density: Density) -> Diagnostics:
         if bool(found.converged.all()):
-            return None
-        settings = f"gloo.{type(self).__name__}"
-        remedy = (
-            f"Allow more with {settings}(max_steps={max(5 * self.max_steps, 100)})"
-            if found.steps >= self.max_steps
-            else f"It has stalled: accept less with {settings}(tolerance=...), check that the "
-            "hyperparameters suit the scale of the data"
+            return Diagnostics()
+        # Several latent values to a row have Laplace's method alone, and a kink has EP alone.
+        works = not prior.in_rows and (density.smooth or self._alternative == "ep")
+        diagnostic = findings.NOT_CONVERGED(
+            method=self._subject or self._name,
+            rule=type(self).__name__,
+            other=self._alternative if works else None,
+            steps=found.steps,
+            residual=float(found.residual.max()),
+            tolerance=self.tolerance,
+            max_steps=self.max_steps,
         )
-        if not isinstance(found.posterior, BlockPosterior):  # which has only one method
-            remedy += f", or try {self._alternative}"
-        return ConvergenceWarning(
-            f"{self._subject or self._name} did not converge: after {found.steps} steps the "
-            f"residual is {float(found.residual.max()):.2g}, and the tolerance is "
-            f"{self.tolerance:.2g}. {remedy}."
-        )
+        return Diagnostics([diagnostic])
 
 
 def require_proper(valid: Tensor) -> None:
@@ -134,3 +138,24 @@ def taylor_site_term(density: Density, latent: Marginals) -> Tensor:
 def zero_with_gradient(values: Tensor) -> Tensor:
     """Zero, with the gradient of the sum over points."""
     return (values - values.detach()).sum(-1)
+
+
+@dataclass(frozen=True)
+class Exact(SiteRule):
+    """What Laplace's method and EP both come to when the density is Gaussian in f."""
+
+    _name: ClassVar[str] = "exact"
+
+    def _solve(self, prior: Prior, density: Density, start: Sites | None = None) -> Approximation:
+        sites = cast(Sites, density.sites)
+        posterior = prior.condition(sites.expand_as(prior.mean))
+        summary = posterior.summary
+        require_proper(summary.valid)
+        site_term = taylor_site_term(density, posterior.marginals)
+        return Approximation(
+            posterior, site_term, torch.zeros_like(summary.log_det), summary.valid, steps=1
+        )
+
+    def _surrogate(self, found: Approximation, prior: Prior, density: Density) -> Tensor:
+        site_term = taylor_site_term(density, found.posterior.marginals)
+        return found.posterior.evidence_surrogate(prior, None) + zero_with_gradient(site_term)

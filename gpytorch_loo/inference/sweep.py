@@ -13,45 +13,45 @@ from .rule import require_proper
 
 
 class Iterate(NamedTuple):
-    """What is kept of a sweep. Sites are stacked as (2, ..., n), and scalars are (..., 1)."""
+    """The outcome of one sweep. Sites are stacked as (2, ..., n), and scalars are (..., 1)."""
 
     sites: Tensor
-    update: Tensor  # what moment matching would add to them
+    update: Tensor  # what moment matching would add to the sites
     mean: Tensor
     variance: Tensor
     leverage: Tensor  # see `SitePosterior.leverage`
-    proper: Tensor  # whether the posterior and every cavity are
+    proper: Tensor  # whether the posterior and every cavity are proper
 
     def standardise(self, change: Tensor) -> Tensor:
-        """What a change of sites does to each marginal's precision and mean, without units."""
+        """Return the unitless effect of a change of sites on each marginal's precision and mean."""
         precision, shift = change
         pull = shift - precision * self.mean
         return torch.stack([precision * self.leverage, pull * self.leverage.sqrt()])
 
     @property
     def residual(self) -> Tensor:
-        """The largest entry of the standardised update."""
+        """The largest absolute entry of the standardised update, or infinity if improper."""
         return self.sizes()[0]
 
     def sizes(self) -> tuple[Tensor, Tensor]:
-        """The residual, and the norm of the standardised update."""
+        """Return `residual`, and the Euclidean norm of the standardised update."""
         update = self.standardise(self.update).abs_()
         largest = update.amax(0).amax(-1, keepdim=True).masked_fill(~self.proper, torch.inf)
         return largest, update.square_().sum(0).sum(-1, keepdim=True).sqrt()
 
     def where(self, keep: Tensor, other: "Iterate") -> "Iterate":
-        """This iterate for the members of the batch where `keep` holds, and `other` elsewhere."""
+        """Take this iterate for the batch members where `keep` holds, and `other` elsewhere."""
         return Iterate(*(torch.where(keep, *pair) for pair in zip(self, other, strict=True)))
 
 
 class Sweeps(Protocol):
-    """What parallel EP iterates."""
+    """The interface that `parallel_ep` needs: a map from sites to the next `Iterate`."""
 
     density: Density
 
     @property
     def exhausted(self) -> bool:
-        """Whether the steps are used up."""
+        """Whether the maximum number of sweeps has been reached."""
 
     def __call__(self, sites: Tensor, /) -> Iterate:
         """Sweep from these sites."""
@@ -71,18 +71,18 @@ class Sweeper:
 
     @property
     def exhausted(self) -> bool:
-        """Whether the steps are used up."""
+        """Whether the maximum number of sweeps has been reached."""
         return self.steps >= self._max_steps
 
     @property
     def fraction(self) -> Tensor | float:
-        """The power of each site that a cavity lacks."""
+        """The power of each site that is removed to form its cavity: 1 except in fractional EP."""
         return 1.0 if self.power is None else self.power
 
     def __call__(self, sites: Tensor, marginals: Tensor | None = None) -> Iterate:
         """Sweep from these sites.
 
-        The cavities come from the posterior's own marginals, unless others are given as
+        The cavities come from the posterior's marginals, unless `marginals` gives others as
         stacked natural parameters.
         """
         self.steps += 1
@@ -101,7 +101,7 @@ class Sweeper:
         return self.last
 
     def _match(self, marginals: Tensor | None) -> tuple[Sites, Tensor]:
-        """The sites that the posterior asks for, and whether it is proper enough to ask."""
+        """Return the moment-matched sites, and a mask of the members for which they are valid."""
         summary = self.posterior.summary
         if marginals is None:
             cavity, share = summary.cavity(self.fraction), summary.cavity_share(self.fraction)
@@ -116,12 +116,12 @@ class Sweeper:
         return Sites(*(part / self.fraction for part in self.tilted.sites)), proper & finite
 
     def return_to(self, iterate: Iterate) -> None:
-        """Make `posterior` that of an earlier sweep."""
+        """Restore `posterior` to that of an earlier iterate, by sweeping again if necessary."""
         if not torch.equal(self.last.sites, iterate.sites):
             self(iterate.sites)
 
     def first(self, starts: Iterable[Sites]) -> Iterate:
-        """For each member of the batch, the first start whose cavities are proper."""
+        """Sweep from the first start whose cavities are proper, for each member of the batch."""
         found = None
         for start in starts:
             sites = torch.stack(start.expand_as(self.prior.mean))

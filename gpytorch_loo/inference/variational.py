@@ -33,13 +33,20 @@ class Variational(IterativeRule):
         tolerance: The most that updating a site may still move its marginal: the mean in
             standard deviations, or the precision relative to itself.
         max_steps: The most natural-gradient steps, each of which is one pass over the data.
+
+    Example:
+        >>> import gpytorch_loo as gloo
+        >>> from gpytorch_loo._examples import classifier
+        >>> posterior = gloo.infer(classifier(), inference=gloo.Variational(tolerance=1e-7))
+        >>> round(posterior.log_evidence.item(), 2)  # the ELBO at its optimum
+        -11.83
     """
 
     tolerance: float = 1e-5
     max_steps: int = 500
     _name: ClassVar[str] = "variational"
     _subject: ClassVar[str] = "Variational inference"
-    _alternative: ClassVar[str] = "EP"
+    _alternative: ClassVar[str] = "ep"
 
     def _solve(self, prior: Prior, density: Density, start: Sites | None = None) -> Approximation:
         sweep = _NaturalSweeper(prior, density, self.max_steps)
@@ -58,8 +65,16 @@ class Variational(IterativeRule):
     def _surrogate(self, found: Approximation, prior: Prior, density: Density) -> Tensor:
         raise TypeError("A variational model trains on GPyTorch's own objectives.")
 
-    def _refit_start(self, found: Approximation, prior: Prior) -> Sites | None:
-        return found.posterior.sites
+    def _refit_starts(
+        self, found: Approximation, prior: Prior, density: Density
+    ) -> list[Sites | None]:
+        if density.log_concave:
+            return [found.posterior.sites]
+        # The model's q has seen the removed rows, and an untrained q is the prior.
+        untrained = density.expected_sites(
+            Marginals(prior.mean, prior.variance.expand(prior.shape))
+        )
+        return [found.posterior.sites, untrained, None]
 
     def _fold_solver(
         self, found: Approximation, prior: Prior, density: Density

@@ -3,6 +3,7 @@
 For probit and Student-t, use GPyTorch's `BernoulliLikelihood` and `StudentTLikelihood`.
 """
 
+from ..storage import store_by_name
 from .binary import BinomialLikelihood, LogitLikelihood
 from .counts import NegativeBinomialLikelihood, PoissonLikelihood
 from .ordinal import OrdinalLikelihood
@@ -19,6 +20,5 @@ __all__ = [
     "WeibullLikelihood",
 ]
 
-# Pickles name a class by its module. The public one stays when files move.
 for _name in __all__:
-    globals()[_name].__module__ = __name__
+    store_by_name(globals()[_name], f"likelihoods.{_name}")

@@ -1,4 +1,4 @@
-"""The GPyTorch face that this package's likelihoods share."""
+"""The base class of this package's GPyTorch likelihoods, and helpers for their parameters."""
 
 from abc import abstractmethod
 from collections.abc import Iterable
@@ -13,7 +13,7 @@ from gpytorch.likelihoods import _OneDimensionalLikelihood
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from ..errors import require
+from ..errors import require, require_known
 from ..gaussian.base import Marginals
 from .density import Density
 
@@ -26,15 +26,16 @@ class Likelihood(_OneDimensionalLikelihood):
 
     @abstractmethod
     def _density(self, y: Tensor, data: dict[str, Tensor]) -> Density:
-        """Check the observations, and bind them and the parameters' current values."""
+        """Check y, and return its density under the parameters' current values."""
 
     def _check(self, data: dict[str, Tensor]) -> None:
-        """Refuse per-point data that the likelihood is not defined for."""
+        """Raise a `ValueError` if the per-point data are invalid. By default any values pass."""
 
     def _bind(self, y: Tensor, keywords: dict[str, Any]) -> Density:
         return self._density(y, self._data(y, keywords))
 
     def _data(self, like: Tensor, keywords: dict[str, Any]) -> dict[str, Tensor]:
+        """Return the checked per-point data, with defaults, in the dtype and device of `like`."""
         require_known(keywords, self._point_data, type(self).__name__)
         data = {name: _like(value, like) for name, value in (self._point_data | keywords).items()}
         self._check(data)
@@ -43,17 +44,53 @@ class Likelihood(_OneDimensionalLikelihood):
     def expected_log_prob(
         self, observations: Tensor, function_dist: MultivariateNormal, *args: Any, **kwargs: Any
     ) -> Tensor:
-        """E log p(y | f) for each point: the data term of `VariationalELBO`."""
+        """Return E log p(y | f) for each point, which is the data term of `VariationalELBO`.
+
+        Args:
+            observations: The targets y, of shape (..., n).
+            function_dist: The Gaussian distribution of the n latent values f.
+            *args: Accepted for compatibility with GPyTorch.
+            **kwargs: The likelihood's per-point data, such as `exposure` or `censored`.
+
+        Returns:
+            The expectations, of shape (..., n), by GPyTorch's Gauss-Hermite quadrature.
+
+        Example:
+            For a Poisson count of zero, this is -E exp(f) = -exp(1/2).
+
+            >>> import gpytorch, torch, gpytorch_loo as gloo
+            >>> f = gpytorch.distributions.MultivariateNormal(torch.zeros(1), torch.eye(1))
+            >>> likelihood = gloo.likelihoods.PoissonLikelihood()
+            >>> round(likelihood.expected_log_prob(torch.zeros(1), f).item(), 3)
+            -1.649
+        """
         if not self._has_own_forward():
             return super().expected_log_prob(observations, function_dist, *args, **kwargs)
         density = self._bind(_like(observations, function_dist.mean), kwargs)
-        expectation: Tensor = self.quadrature(density.log_prob, function_dist)
-        return expectation
+        return self.quadrature(density.log_prob, function_dist)
 
     def log_marginal(
         self, observations: Tensor, function_dist: MultivariateNormal, *args: Any, **kwargs: Any
     ) -> Tensor:
-        """log E p(y | f) for each point, by adaptive quadrature in log space."""
+        """Return log E p(y | f) for each point, which is the log predictive density of y.
+
+        Args:
+            observations: The targets y, of shape (..., n).
+            function_dist: The Gaussian distribution of the n latent values f.
+            *args: Accepted for compatibility with GPyTorch.
+            **kwargs: The likelihood's per-point data, such as `exposure` or `censored`.
+
+        Returns:
+            The log densities, of shape (..., n). Adaptive quadrature in log space keeps them
+            accurate for outliers too.
+
+        Example:
+            >>> import gpytorch, torch, gpytorch_loo as gloo
+            >>> f = gpytorch.distributions.MultivariateNormal(torch.zeros(2), torch.eye(2))
+            >>> likelihood = gloo.likelihoods.PoissonLikelihood()
+            >>> likelihood.log_marginal(torch.tensor([1, 1000]), f).round(decimals=1)
+            tensor([ -1.4000, -31.7000])
+        """
         if not self._has_own_forward():
             return super().log_marginal(observations, function_dist, *args, **kwargs)
         latent = marginals_of(function_dist)
@@ -61,9 +98,9 @@ class Likelihood(_OneDimensionalLikelihood):
         return density.log_predictive(latent).to(function_dist.mean)
 
     def _has_own_forward(self) -> bool:
-        """False for a user's subclass with another `forward`, which `_density` does not follow."""
+        """Return False if a user's subclass replaced `forward`, so that `_density` is stale."""
         owner = next(cls for cls in type(self).__mro__ if "_density" in vars(cls))
-        return keeps_forward(self, owner)
+        return getattr(self.forward, "__func__", None) is vars(owner)["forward"]
 
     def _add_parameter(
         self, name: str, raw: Tensor, prior: Prior | None, constraint: Interval | None
@@ -86,7 +123,7 @@ class Likelihood(_OneDimensionalLikelihood):
         self._add_parameter(name, torch.zeros(*batch_shape, 1), prior, constraint)
 
     def _unconstrained(self, name: str, value: Any) -> Tensor:
-        """`value` through the inverse of its parameter's constraint."""
+        """Check `value` against the parameter's constraint, and return its raw value."""
         raw = getattr(self, f"raw_{name}")
         result: Tensor = torch.as_tensor(value, dtype=raw.dtype, device=raw.device)
         constraint = self.constraint_for_parameter_name(f"raw_{name}")
@@ -98,41 +135,21 @@ class Likelihood(_OneDimensionalLikelihood):
         return constraint.inverse_transform(result)
 
 
-def constrained(name: str) -> Any:
-    """A settable property for the parameter `raw_<name>`, seen through its constraint."""
+def constrained(name: str, doc: str) -> Any:
+    """Return a settable property for the parameter `raw_<name>`, seen through its constraint."""
 
     def get(self: Likelihood) -> Tensor:
-        value: Tensor = getattr(self, f"raw_{name}_constraint").transform(
-            getattr(self, f"raw_{name}")
-        )
-        return value
+        return getattr(self, f"raw_{name}_constraint").transform(getattr(self, f"raw_{name}"))
 
     def set_(self: Likelihood, value: Tensor | float) -> None:
         self.initialize(**{f"raw_{name}": self._unconstrained(name, value)})
 
-    return property(get, set_)
-
-
-def keeps_forward(module: Any, owner: Any) -> bool:
-    """Whether `module` is an `owner` whose `forward` nobody has replaced."""
-    forward = getattr(module.forward, "__func__", None)
-    return isinstance(module, owner) and forward is owner.forward
+    return property(get, set_, doc=doc)
 
 
 def marginals_of(distribution: MultivariateNormal) -> Marginals:
-    """The distribution's marginals in float64."""
+    """Return the distribution's means and variances in float64."""
     return Marginals(distribution.mean.double(), distribution.variance.double())
-
-
-def require_known(keywords: Iterable[str], known: Iterable[str], owner: str) -> None:
-    """Refuse per-point data that the likelihood would ignore."""
-    for name in keywords:
-        if name not in known:
-            takes = " and ".join(map(repr, known)) or "no per-point data"
-            raise ValueError(
-                f"likelihood_kwargs has {name!r}, but {owner} takes {takes}. "
-                "Rename or remove it, or use a likelihood that takes it."
-            )
 
 
 def _like(values: Any, like: Tensor) -> Tensor:
@@ -141,9 +158,9 @@ def _like(values: Any, like: Tensor) -> Tensor:
     ).to(like)
 
 
+# Pickles of a likelihood with a prior name these two functions, so they must stay here.
 def _get(name: str, module: Likelihood) -> Tensor:
-    value: Tensor = getattr(module, name)
-    return value
+    return getattr(module, name)
 
 
 def _set(name: str, module: Likelihood, value: Tensor) -> None:

@@ -7,6 +7,7 @@ import torch
 from gpytorch.distributions import MultivariateNormal, base_distributions
 from torch import Tensor
 from torch.distributions import Distribution
+from torch.nn.functional import logsigmoid
 
 from ..errors import require
 from ..gaussian.base import Marginals, Sites
@@ -20,14 +21,13 @@ from .special import (
     log_ndtr,
     log_ndtr_derivatives,
     log_ndtr_slope_and_curvature,
-    log_sigmoid,
 )
 from .support import binary_labels, require_counts
 
 
 @dataclass(frozen=True)
 class Probit(Density):
-    """P(y = 1) = Phi(f), with `sign` = 2 y - 1."""
+    """The density with P(y = 1) = Phi(f), where `sign` is 2 y - 1."""
 
     sign: Tensor
 
@@ -81,7 +81,7 @@ class Probit(Density):
 
 @dataclass(frozen=True)
 class Binomial(Density):
-    """Successes and failures, with success probability sigmoid(f)."""
+    """The density of so many successes and failures, with success probability sigmoid(f)."""
 
     successes: Tensor
     failures: Tensor
@@ -90,7 +90,7 @@ class Binomial(Density):
         trials = self.successes + self.failures
         choose = (trials + 1).lgamma() - (self.successes + 1).lgamma()
         choose = choose - (self.failures + 1).lgamma()
-        return choose + self.successes * log_sigmoid(f) + self.failures * log_sigmoid(-f)
+        return choose + self.successes * logsigmoid(f) + self.failures * logsigmoid(-f)
 
     def derivatives(self, f: Tensor) -> Derivatives:
         return binomial_derivatives(f, self.successes, self.failures)
@@ -110,12 +110,12 @@ class Binomial(Density):
 
     def predictive_moments(self, latent: Marginals) -> Marginals:
         trials = self.successes + self.failures
-        rare = _chance(Marginals(-latent.mean.abs(), latent.variance), 1, 0).exp()
+        rare = _log_chance(Marginals(-latent.mean.abs(), latent.variance), 1, 0).exp()
         p, q = rare.where(latent.mean < 0, 1 - rare), (1 - rare).where(latent.mean < 0, rare)
         variance = trials * p * q
         if bool((trials > 1).any()):
-            # Var(sigmoid f) = p q - E[sigmoid(f) sigmoid(-f)], and two trials split two ways.
-            spread = (p * q - 0.5 * _chance(latent, 1, 1).exp()).clamp_min(0)
+            # Var(sigmoid f) = p q - E[sigmoid(f) sigmoid(-f)], and that mean is P(1 of 2) / 2.
+            spread = (p * q - 0.5 * _log_chance(latent, 1, 1).exp()).clamp_min(0)
             variance = variance + trials * (trials - 1) * spread
         return Marginals(trials * p, variance)
 
@@ -124,27 +124,71 @@ class Binomial(Density):
         return Marginals(mean, mean * f.neg().sigmoid())
 
 
-def _chance(latent: Marginals, successes: int, failures: int) -> Tensor:
+def _log_chance(latent: Marginals, successes: int, failures: int) -> Tensor:
+    """Return the log probability of so many successes and failures, with f integrated out."""
     one = latent.mean.new_ones(1)
     return Binomial(successes * one, failures * one).log_predictive(latent)
 
 
 class LogitLikelihood(Likelihood):
-    """Binary labels with P(y = 1) = sigmoid(f). Labels are 0/1, -1/+1 or bool."""
+    """Binary labels with P(y = 1) = sigmoid(f).
+
+    Labels may be 0/1, -1/+1 or bool. For the probit link, use GPyTorch's `BernoulliLikelihood`.
+
+    Example:
+        >>> import gpytorch_loo as gloo
+        >>> from gpytorch_loo._examples import classifier
+        >>> model, likelihood = classifier(), gloo.likelihoods.LogitLikelihood()
+        >>> round(gloo.loo(model, likelihood, model.x, model.y).elpd.item(), 1)
+        -11.5
+    """
 
     def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Distribution:
-        """p(y | f)."""
+        """Return the distribution of the labels given the latent values.
+
+        Args:
+            function_samples: The latent values f, of shape (..., n).
+            *args: Ignored.
+            **kwargs: Refused, since this likelihood has no per-point data.
+
+        Returns:
+            A `Bernoulli` distribution with logits f.
+
+        Example:
+            >>> import torch, gpytorch_loo as gloo
+            >>> gloo.likelihoods.LogitLikelihood().forward(torch.tensor([0.0, 2.0])).probs
+            tensor([0.5000, 0.8808])
+        """
         self._data(function_samples, kwargs)
         return base_distributions.Bernoulli(logits=function_samples)
 
     def marginal(
         self, function_dist: MultivariateNormal, *args: Any, **kwargs: Any
     ) -> Distribution:
-        """The Bernoulli distribution of each label, with f integrated out."""
+        """Return the distribution of each label with f integrated out, by quadrature.
+
+        Calling the likelihood on a `MultivariateNormal` calls this method.
+
+        Args:
+            function_dist: The Gaussian distribution of the n latent values f.
+            *args: Accepted for compatibility with GPyTorch.
+            **kwargs: Refused, since this likelihood has no per-point data.
+
+        Returns:
+            A `Bernoulli` distribution of shape (..., n), with no axis of Monte Carlo samples.
+
+        Example:
+            Uncertainty in f pulls the probability from sigmoid(2) = 0.88 towards one half.
+
+            >>> import gpytorch, torch, gpytorch_loo as gloo
+            >>> f = gpytorch.distributions.MultivariateNormal(torch.tensor([2.0]), 4 * torch.eye(1))
+            >>> round(gloo.likelihoods.LogitLikelihood().marginal(f).probs.item(), 2)
+            0.78
+        """
         if not self._has_own_forward():
             return super().marginal(function_dist, *args, **kwargs)
         latent = marginals_of(function_dist)
-        logits = _chance(latent, 1, 0) - _chance(latent, 0, 1)
+        logits = _log_chance(latent, 1, 0) - _log_chance(latent, 0, 1)
         return self.forward(logits.to(function_dist.mean), **kwargs)
 
     def _density(self, y: Tensor, data: dict[str, Tensor]) -> Density:
@@ -155,13 +199,37 @@ class LogitLikelihood(Likelihood):
 class BinomialLikelihood(Likelihood):
     """The number of successes among `trials`, each with probability sigmoid(f).
 
-    Per-point data: `trials`, by default 1.
+    `trials` is per-point data, by default 1. Pass it in `likelihood_kwargs`, or as a keyword when
+    calling the likelihood.
+
+    Example:
+        >>> import gpytorch_loo as gloo
+        >>> from gpytorch_loo._examples import classifier
+        >>> model, likelihood = classifier(), gloo.likelihoods.BinomialLikelihood()
+        >>> y = (10 * model.x[:, 0].sigmoid()).round()
+        >>> result = gloo.loo(model, likelihood, model.x, y, likelihood_kwargs={"trials": 10})
+        >>> round(result.mean[10].item(), 1)  # the left-out prediction of y[10] = 5
+        5.5
     """
 
     _point_data: ClassVar[dict[str, float]] = {"trials": 1.0}
 
     def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Distribution:
-        """p(y | f)."""
+        """Return the distribution of the successes given the latent values.
+
+        Args:
+            function_samples: The latent values f, of shape (..., n).
+            *args: Ignored.
+            **kwargs: `trials`, as one number or one for each point.
+
+        Returns:
+            A `Binomial` distribution with logits f.
+
+        Example:
+            >>> import torch, gpytorch_loo as gloo
+            >>> gloo.likelihoods.BinomialLikelihood().forward(torch.zeros(2), trials=[4, 10]).mean
+            tensor([2., 5.])
+        """
         trials = self._data(function_samples, kwargs)["trials"]
         return base_distributions.Binomial(trials, logits=function_samples)
 

@@ -1,4 +1,4 @@
-"""Class probabilities under Gaussian logits, by quasi-Monte Carlo.
+"""Softmax class probabilities under Gaussian logits, by quasi-Monte Carlo.
 
 The samples are a fixed set of scrambled Sobol points, moved to the mode of the integrand, where
 the importance weights are bounded. A row gets more of them until its standard error is small.
@@ -15,16 +15,17 @@ from ..gaussian.features import spans
 from ..gaussian.triangular import diagonal, identity, times
 
 _SCRAMBLES, _FIRST, _MOST, _MOST_FOR_MEANS = 8, 2**7, 2**14, 2**11  # samples in each scramble
-_SMOOTH = 2**8  # the same, for a training objective
-_AIM = 1e-4  # a standard error
+_SMOOTH = 2**8  # samples in each scramble, for a training objective
+_AIM = 1e-4  # the standard error at which a row stops sampling
 _NEWTON_STEPS = 12
-_JITTER = 1e-12  # relative; logits that mix fewer latent values are singular
+_JITTER = 1e-12  # relative; the covariance is singular if there are fewer latent values than logits
 
 
 def log_chance(logits: Marginals, labels: Tensor, *, rough: bool = False) -> tuple[Tensor, Tensor]:
-    """log E softmax(logits)[label] and its standard error, for logits laid out as blocks.
+    """Return log E softmax(logits)[label] and its standard error, each of shape (..., n).
 
-    With `rough`, the aim is on the probability and not on its logarithm.
+    The logits have means (classes, ..., n) and covariances (classes, classes, ..., n). With
+    `rough`, the target standard error applies to the probability and not to its logarithm.
     """
     classes, shape = len(logits.mean), logits.mean.shape[1:]
     mean, root = _against(logits, labels.expand(shape))
@@ -48,7 +49,7 @@ def log_chance(logits: Marginals, labels: Tensor, *, rough: bool = False) -> tup
 
 
 def smooth_log_chance(logits: Marginals, labels: Tensor) -> Tensor:
-    """The same from a fixed number of samples, as a differentiable function of the logits."""
+    """Return the value of `log_chance` from a fixed number of samples, so it is differentiable."""
     shape = logits.mean.shape[1:]
     mean, root = _against(logits, labels.expand(shape))
     shift = _mode(mean.detach(), root.detach())
@@ -59,7 +60,7 @@ def smooth_log_chance(logits: Marginals, labels: Tensor) -> Tensor:
 
 
 def _centred(mean: Tensor, root: Tensor, shift: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The log integrand at `shift`, and the offset and slope of the weights around it.
+    """Return the log integrand at `shift`, and the offset and slope of the weights around it.
 
     The weight of z is 1 / sum exp(offset + slope z), which Jensen's inequality keeps below one.
     """
@@ -69,17 +70,25 @@ def _centred(mean: Tensor, root: Tensor, shift: Tensor) -> tuple[Tensor, Tensor,
 
 
 def chances(logits: Marginals, labels: Tensor) -> Tensor:
-    """Every class's probability, (..., n, classes). That of the label is `log_chance`'s."""
+    """Return every class's probability, of shape (..., n, classes).
+
+    The observed class gets the accurate value of `log_chance`. The other classes get rough values,
+    rescaled so that each row sums to one.
+    """
     classes = range(len(logits.mean))
     each = [log_chance(logits, labels.new_tensor(k), rough=True)[0] for k in classes]
     is_label = labels.unsqueeze(-1) == labels.new_tensor(classes)
-    own = log_chance(logits, labels)[0].clamp_max(0).unsqueeze(-1)
-    others = torch.stack(each, -1).masked_fill(is_label, -torch.inf).softmax(-1) * -own.expm1()
-    return torch.where(is_label, own.exp(), others)
+    observed = log_chance(logits, labels)[0].clamp_max(0).unsqueeze(-1)
+    shares = torch.stack(each, -1).masked_fill(is_label, -torch.inf).softmax(-1)
+    return torch.where(is_label, observed.exp(), shares * -observed.expm1())
 
 
 def _against(logits: Marginals, labels: Tensor) -> tuple[Tensor, Tensor]:
-    """Each logit minus the label's, which comes first, as mean + root z. The rows are flat."""
+    """Write the logits minus the observed class's logit as mean + root z, with z standard normal.
+
+    The observed class comes first, and the batch and the rows are flattened into one axis:
+    `mean` is (rows, classes) and `root` is (rows, classes, classes - 1).
+    """
     classes = len(logits.mean)
     order = (labels.reshape(-1, 1) + torch.arange(classes, device=labels.device)) % classes
     picks = identity(classes, logits.mean)[order]
@@ -94,7 +103,7 @@ def _against(logits: Marginals, labels: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _mode(mean: Tensor, root: Tensor) -> Tensor:
-    """Near the maximum of -logsumexp(mean + root z) - z' z / 2, by damped Newton steps."""
+    """Approximately maximise -logsumexp(mean + root z) - z' z / 2, by damped Newton steps."""
     z = torch.zeros_like(root[:, 0])
     lengths = mean.new_tensor([1, 0.5, 0.2, 0.05, 0.01, 0.001]).view(-1, 1, 1)
     for _ in range(_NEWTON_STEPS):
@@ -109,16 +118,14 @@ def _newton_step(mean: Tensor, root: Tensor, z: Tensor) -> Tensor:
     pull = times(root.mT, chance)
     centred = root - pull.unsqueeze(-2)
     hessian = centred.mT @ (chance.unsqueeze(-1) * centred) + identity(z.shape[-1], z)
-    step: Tensor = torch.linalg.solve_ex(hessian, z + pull).result
-    return step
+    return torch.linalg.solve_ex(hessian, z + pull).result
 
 
 @functools.lru_cache(maxsize=2)
 @torch.inference_mode(False)
 def _points(dimension: int, device: torch.device) -> Tensor:
-    """Standard normal points: (dimension, samples, scrambles)."""
+    """Return fixed standard normal Sobol points, of shape (dimension, samples, scrambles)."""
     with torch.device("cpu"):
         engines = (torch.quasirandom.SobolEngine(dimension, True, k) for k in range(_SCRAMBLES))
         uniform = torch.stack([engine.draw(_MOST, dtype=torch.float64).T for engine in engines], -1)
-    points: Tensor = torch.special.ndtri(uniform.clamp(1e-10, 1 - 1e-10)).to(device)
-    return points
+    return torch.special.ndtri(uniform.clamp(1e-10, 1 - 1e-10)).to(device)

@@ -9,19 +9,20 @@ from gpytorch.distributions import base_distributions
 from gpytorch.priors import Prior
 from torch import Tensor
 from torch.distributions import Distribution
+from torch.nn.functional import logsigmoid
 
 from ..gaussian.base import Marginals
 from .base import Likelihood, constrained
 from .density import Density
 from .laws import NegativeBinomialLaw, PoissonLaw
 from .quadrature import Landmark
-from .special import Derivatives, binomial_derivatives, log_gamma_ratio, log_sigmoid
+from .special import Derivatives, binomial_derivatives, log_gamma_ratio
 from .support import require_counts, require_positive
 
 
 @dataclass(frozen=True)
 class Poisson(Density):
-    """Mean exp(f + log_exposure)."""
+    """The Poisson density with mean exp(f + log_exposure)."""
 
     y: Tensor
     log_exposure: Tensor
@@ -57,7 +58,7 @@ class Poisson(Density):
 
 @dataclass(frozen=True)
 class NegativeBinomial(Density):
-    """Mean m = exp(f + log_exposure), and variance m + m^2 / dispersion."""
+    """The density with mean m = exp(f + log_exposure) and variance m + m^2 / dispersion."""
 
     y: Tensor
     log_exposure: Tensor
@@ -77,7 +78,7 @@ class NegativeBinomial(Density):
     def log_prob(self, f: Tensor) -> Tensor:
         logits = self._logits(f)
         choose = log_gamma_ratio(self.dispersion, self.y) - (self.y + 1).lgamma()
-        return choose + self.y * log_sigmoid(logits) + self.dispersion * log_sigmoid(-logits)
+        return choose + self.y * logsigmoid(logits) + self.dispersion * logsigmoid(-logits)
 
     def derivatives(self, f: Tensor) -> Derivatives:
         return binomial_derivatives(self._logits(f), self.y, self.dispersion)
@@ -104,13 +105,37 @@ class _CountLikelihood(Likelihood):
 
 
 class PoissonLikelihood(_CountLikelihood):
-    """Counts with mean `exposure` * exp(f). GPyTorch's class of this name uses softplus.
+    """Poisson counts with mean `exposure` * exp(f).
 
-    Per-point data: `exposure`, by default 1.
+    `exposure` is per-point data, by default 1. Pass it in `likelihood_kwargs`, or as a keyword when
+    calling the likelihood. GPyTorch's class of the same name has a softplus link instead.
+
+    Example:
+        >>> import gpytorch_loo as gloo
+        >>> from gpytorch_loo._examples import classifier
+        >>> model, likelihood = classifier(), gloo.likelihoods.PoissonLikelihood()
+        >>> y = (10 * model.x[:, 0].sin().exp()).round()
+        >>> result = gloo.loo(model, likelihood, model.x, y, likelihood_kwargs={"exposure": 10})
+        >>> round(result.mean[10].item(), 1)  # the left-out prediction of y[10] = 12
+        12.0
     """
 
     def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Distribution:
-        """p(y | f)."""
+        """Return the distribution of the counts given the latent values.
+
+        Args:
+            function_samples: The latent values f, of shape (..., n).
+            *args: Ignored.
+            **kwargs: `exposure`, as one positive number or one for each point.
+
+        Returns:
+            A `Poisson` distribution with rate `exposure` * exp(f).
+
+        Example:
+            >>> import torch, gpytorch_loo as gloo
+            >>> gloo.likelihoods.PoissonLikelihood().forward(torch.zeros(2), exposure=[1, 5]).mean
+            tensor([1., 5.])
+        """
         return base_distributions.Poisson(self._log_mean(function_samples, kwargs).exp())
 
     def _density(self, y: Tensor, data: dict[str, Tensor]) -> Density:
@@ -119,12 +144,29 @@ class PoissonLikelihood(_CountLikelihood):
 
 
 class NegativeBinomialLikelihood(_CountLikelihood):
-    """Counts with mean m = `exposure` * exp(f), and variance m + m^2 / `dispersion`.
+    """Overdispersed counts with mean m = `exposure` * exp(f) and variance m + m^2 / `dispersion`.
 
-    Per-point data: `exposure`, by default 1.
+    `exposure` is per-point data, by default 1. Pass it in `likelihood_kwargs`, or as a keyword when
+    calling the likelihood.
+
+    Args:
+        batch_shape: The batch shape of the dispersion, for a batch of models.
+        dispersion_prior: A GPyTorch prior on the dispersion.
+        dispersion_constraint: A GPyTorch constraint on the dispersion. By default `Positive()`.
+
+    Attributes:
+        dispersion: The learned dispersion. The counts tend to Poisson as it grows.
+
+    Example:
+        >>> import torch, gpytorch_loo as gloo
+        >>> likelihood = gloo.likelihoods.NegativeBinomialLikelihood()
+        >>> likelihood.dispersion = 2.0
+        >>> counts = likelihood(torch.zeros(1), exposure=10)
+        >>> round(counts.mean.item()), round(counts.variance.item())
+        (10, 60)
     """
 
-    dispersion = constrained("dispersion")
+    dispersion = constrained("dispersion", "The settable dispersion, of shape (*batch_shape, 1).")
 
     def __init__(
         self,
@@ -137,7 +179,22 @@ class NegativeBinomialLikelihood(_CountLikelihood):
         self._add_positive("dispersion", batch_shape, dispersion_prior, dispersion_constraint)
 
     def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Distribution:
-        """p(y | f)."""
+        """Return the distribution of the counts given the latent values.
+
+        Args:
+            function_samples: The latent values f, of shape (..., n).
+            *args: Ignored.
+            **kwargs: `exposure`, as one positive number or one for each point.
+
+        Returns:
+            A `NegativeBinomial` distribution with mean `exposure` * exp(f).
+
+        Example:
+            >>> import torch, gpytorch_loo as gloo
+            >>> likelihood = gloo.likelihoods.NegativeBinomialLikelihood()
+            >>> likelihood.forward(torch.zeros(2), exposure=[1, 5]).mean.detach()
+            tensor([1., 5.])
+        """
         logits = self._log_mean(function_samples, kwargs) - self.dispersion.log()
         return base_distributions.NegativeBinomial(self.dispersion, logits=logits)
 

@@ -5,30 +5,31 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
 from ..gaussian.base import Marginals
 from ..gaussian.features import spans
 from ..memory import require_memory
 from .quadrature import Landmark, integrate, leading
-from .special import log_gamma_ratio, log_sigmoid
+from .special import log_gamma_ratio
 
 _TINY, _CONVERGED, _TERMS_A_ROUND = 1e-300, 1e-13, 6
 _REACH, _FIRST, _MOST = 6.75, 16, 256  # standard deviations; intervals of the trapezoid rule
-_AGREEMENT = 1e-5  # of two rules, of which the finer has about the square of that error
-_ARRAYS = 2500  # in an adaptive integral
+_AGREEMENT = 1e-5  # between two successive rules; the finer one's error is about its square
+_ARRAYS = 2500  # arrays of the input's size that an adaptive integral may hold in memory
 
 
 def normal_cdf(z: Tensor) -> Tensor:
-    """It keeps its relative accuracy in the left tail."""
+    """Return Phi(z), with full relative accuracy in the left tail."""
     return 0.5 * (-math.sqrt(0.5) * z).erfc()
 
 
 def beta_cdf(a: Tensor, b: Tensor, logit: Tensor) -> Tensor:
-    """The regularised incomplete beta function at sigmoid(`logit`), by its continued fraction."""
+    """Return the regularised incomplete beta function I_x(a, b) at x = sigmoid(`logit`)."""
     a, b = a.clamp_min(_TINY), b.clamp_min(_TINY)
     small = torch.minimum(a, b)
     log_beta = small.lgamma() - log_gamma_ratio(torch.maximum(a, b), small)
-    front = (a * log_sigmoid(logit) + b * log_sigmoid(-logit) - log_beta).exp()
+    front = (a * logsigmoid(logit) + b * logsigmoid(-logit) - log_beta).exp()
     swap = logit > ((a + 1) / (b + 1)).log()  # the fraction converges fast below the mean
     a, b, x = b.where(swap, a), a.where(swap, b), (-logit).where(swap, logit).sigmoid()
     tail = front / a * _fraction(a, b, x, front > _TINY * a)
@@ -36,7 +37,7 @@ def beta_cdf(a: Tensor, b: Tensor, logit: Tensor) -> Tensor:
 
 
 def _fraction(a: Tensor, b: Tensor, x: Tensor, wanted: Tensor) -> Tensor:
-    """By Lentz's method. Entries drop out as they converge."""
+    """Evaluate the incomplete beta's continued fraction where `wanted`, by Lentz's method."""
     result = torch.ones_like(x, memory_format=torch.contiguous_format).view(-1)
     index = wanted.reshape(-1).nonzero().squeeze(1)
     a, b, z = (part.reshape(-1)[index] for part in (a, b, x))
@@ -58,20 +59,20 @@ def _fraction(a: Tensor, b: Tensor, x: Tensor, wanted: Tensor) -> Tensor:
 
 
 def poisson_cdf(count: Tensor, rate: Tensor) -> Tensor:
-    """For whole counts, zero or more."""
-    value: Tensor = torch.special.gammaincc(count + 1, rate.clamp_max(1e150))
-    return value
+    """Return P(Y <= count) for a Poisson variable. Counts must be non-negative integers."""
+    return torch.special.gammaincc(count + 1, rate.clamp_max(1e150))
 
 
 def binomial_cdf(count: Tensor, trials: Tensor, logit: Tensor) -> Tensor:
-    """For whole counts, zero or more."""
+    """Return P(Y <= count) for a binomial variable. Counts must be non-negative integers."""
     return beta_cdf((trials - count).clamp_min(1), count + 1, -logit).where(count < trials, 1)
 
 
 def student_cdf(error: Tensor, noise: Tensor, deg_free: Tensor, variance: Tensor) -> Tensor:
-    """Of Student-t noise plus a Gaussian, as a scale mixture of Gaussians.
+    """Return P(e + g <= error), for Student-t e of squared scale `noise` and g ~ N(0, variance).
 
-    The log of the mixing precision has a density that suits the trapezoid rule.
+    The Student-t is a scale mixture of Gaussians. The trapezoid rule integrates over the log of the
+    mixing precision, whose density is smooth and decays quickly.
     """
     half = deg_free / 2
     reach = 20 / half + 6.5 / half.sqrt()
@@ -87,10 +88,10 @@ def student_cdf(error: Tensor, noise: Tensor, deg_free: Tensor, variance: Tensor
 
 
 def mean_chance(chance: Callable[[Tensor], Tensor], latent: Marginals) -> Tensor:
-    """The mean of a probability, to about 1e-7. `latent` has the full shape.
+    """Return E chance(f) under `latent`, to about 1e-7. `latent` must have the result's shape.
 
-    The trapezoid rule doubles its nodes until it agrees with itself. A step that is too sharp for
-    that goes to the adaptive rule.
+    The trapezoid rule doubles its nodes until two successive estimates agree. If `chance` has a
+    step too sharp for that, the adaptive rule takes over.
     """
     mean, scale = latent.mean, latent.variance.sqrt()
     if not bool((scale > 0).any()):
@@ -108,7 +109,7 @@ def mean_chance(chance: Callable[[Tensor], Tensor], latent: Marginals) -> Tensor
             return total / mass
         intervals, previous = 2 * intervals, total / mass
     require_memory(mean.shape, _ARRAYS, mean.device, "integrating the distribution of y")
-    # The added one makes the rule's tolerance absolute.
+    # Integrating 1 + chance turns the rule's relative tolerance into an absolute one.
     landmark = Landmark(mean, scale.where(scale > 0, 1e-100))
     integral = integrate(lambda f: chance(f).log1p(), latent, landmark)
     return integral.log_value.expm1().clamp(0, 1).masked_fill(total.isnan(), math.nan)

@@ -1,4 +1,4 @@
-"""What a likelihood owes to inference, once it is bound to its data."""
+"""The interface between inference and a likelihood that is bound to its data."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -18,7 +18,7 @@ _ROUNDING, _NO_MASS = 1e-9, 1e-16
 
 
 class Tilted(NamedTuple):
-    """A Gaussian times the likelihood."""
+    """The tilted distribution: a Gaussian, usually the cavity, times the likelihood."""
 
     log_normalizer: Tensor
     sites: Sites  # the Gaussian times these has the tilted mean and variance
@@ -26,28 +26,28 @@ class Tilted(NamedTuple):
 
 
 class Shape(NamedTuple):
-    """Of a tilted distribution, whose standardised value is z."""
+    """The higher moments of a tilted distribution. Below, z is its standardised value."""
 
     variance: Tensor
     skewness: Tensor
     kurtosis: Tensor  # in excess of a Gaussian's
     lean: Tensor  # the covariance of z and `log_prob`, with a gradient through `log_prob` alone
-    spread: Tensor  # the same for z^2
+    spread: Tensor  # the covariance of z^2 and `log_prob`, with the same kind of gradient
 
 
 class Density(ABC):
     """p(y_i | f_i) as a function of f, for fixed observations and parameters.
 
-    It holds tensors only. `f` has shape (..., n), or (samples, ..., n) in `log_prob`.
+    The argument `f` has shape (..., n), or (samples, ..., n) in `log_prob`.
     """
 
     @abstractmethod
     def log_prob(self, f: Tensor) -> Tensor:
-        """log p(y_i | f_i)."""
+        """Return log p(y_i | f_i) for each row."""
 
     @abstractmethod
     def derivatives(self, f: Tensor) -> Derivatives:
-        """The derivatives of `log_prob` in f."""
+        """Return the first three derivatives of `log_prob` in f."""
 
     @property
     @abstractmethod
@@ -57,19 +57,19 @@ class Density(ABC):
     @property
     @abstractmethod
     def law(self) -> Law | None:
-        """The distribution function of y. None for classes, whose mean says it all."""
+        """The distribution function of y, or None for a softmax, whose mean gives every class."""
 
     @abstractmethod
     def predictive_moments(self, latent: Marginals) -> Marginals:
-        """The mean and variance of a new, uncensored y_i when f_i has this distribution."""
+        """Return the mean and variance of a new, uncensored y_i when f_i follows `latent`."""
 
     def conditional_moments(self, f: Tensor) -> Marginals:
-        """The same when f is known. It may have an axis for samples."""
+        """Return the mean and variance of y_i given f_i. `f` may have a leading sample axis."""
         return self.predictive_moments(Marginals(f, torch.zeros_like(f)))
 
     @property
     def sites(self) -> Sites | None:
-        """The likelihood itself, if it is Gaussian in f."""
+        """The exact sites if the likelihood is Gaussian in f, and otherwise None."""
         return None
 
     @property
@@ -93,16 +93,19 @@ class Density(ABC):
         return self.sites is not None
 
     def slope_and_curvature(self, f: Tensor) -> tuple[Tensor, Tensor]:
-        """The first derivative, and minus the second."""
+        """Return the first derivative of `log_prob`, and minus the second."""
         first, second, _ = self.derivatives(f)
         return first, -second
 
     def skew(self, latent: Marginals) -> Tensor:
-        """The derivative in f of minus half the curvature times the variance."""
+        """Return the derivative of -curvature(f) * variance / 2 in f, at the latent mean.
+
+        This is the gradient of the log determinant term of Laplace's evidence in the mode.
+        """
         return 0.5 * latent.variance * self.derivatives(latent.mean).third
 
     def safe_curvature(self, f: Tensor, curvature: Tensor) -> Tensor:
-        """A curvature that is never negative, for steps that must go uphill."""
+        """Return a non-negative stand-in for the curvature, so that a Newton step goes uphill."""
         return curvature.abs()
 
     def tilted(self, cavity: Marginals, power: Tensor | None = None) -> Tilted:
@@ -116,11 +119,11 @@ class Density(ABC):
         return Tilted(integral.log_value, Sites(precision, shift), integral.error)
 
     def log_predictive(self, latent: Marginals, power: Tensor | None = None) -> Tensor:
-        """The `log_normalizer` of `tilted`, differentiable in the parameters and in `latent`."""
+        """Return log E p(y | f)^power under `latent`, differentiable in it and the parameters."""
         return log_expectation(self._raised(power), latent, self.landmark)
 
     def tilted_shape(self, cavity: Marginals, power: Tensor | None = None) -> Shape:
-        """What the derivatives of the sites of `tilted` depend on."""
+        """Return the tilted moments that determine the derivatives of EP's site update."""
         with torch.no_grad():
             integral = integrate(self._raised(power), cavity, self.landmark)
             z, log_weights = integral.nodes()
@@ -141,7 +144,7 @@ class Density(ABC):
         return self.log_prob if power is None else lambda f: power * self.log_prob(f)
 
     def expected_log_prob(self, latent: Marginals) -> Tensor:
-        """The mean of `log_prob` when f has this distribution."""
+        """Return the mean of `log_prob` when f follows `latent`."""
         if (rate := self._growth) is not None:
             shift = 0.5 * rate * latent.variance
             slope, curvature = self.slope_and_curvature(latent.mean + shift)
@@ -150,7 +153,7 @@ class Density(ABC):
         return (means or by_parts(self.log_prob, latent, self.landmark))[0]
 
     def expected_slope_and_curvature(self, latent: Marginals) -> tuple[Tensor, Tensor]:
-        """The means of `slope_and_curvature`."""
+        """Return the means of the slope and the curvature when f follows `latent`."""
         if (rate := self._growth) is not None:
             return self.slope_and_curvature(latent.mean + 0.5 * rate * latent.variance)
         means = self._by_trapezoids(self.slope_and_curvature, latent)
@@ -158,7 +161,7 @@ class Density(ABC):
         return slope, curvature.clamp_min(0) if self.log_concave else curvature
 
     def expected_sites(self, latent: Marginals) -> Sites:
-        """The likelihood's Taylor expansion, averaged over f."""
+        """Return the sites that have the likelihood's mean slope and curvature under `latent`."""
         slope, curvature = self.expected_slope_and_curvature(latent)
         return Sites(curvature, curvature * latent.mean + slope)
 
@@ -169,27 +172,27 @@ class Density(ABC):
 
     @property
     def _grain(self) -> Tensor | float | None:
-        """As `by_trapezoids` takes it, or None if `log_prob` is not known to suit that rule."""
+        """The `grain` argument of `by_trapezoids`, or None if that rule may not suit `log_prob`."""
         return self.landmark.width if self.smooth else None
 
     @property
     def _growth(self) -> Tensor | float | None:
-        """The k for which `log_prob` is a line minus a multiple of exp(k f), if there is one."""
+        """The rate k if `log_prob` is a + b f - c exp(k f), which has exact means; else None."""
         return None
 
     def reported(self, latent: Marginals) -> Marginals:
-        """The posterior's marginals as users see them."""
+        """Convert the posterior's internal marginals to the marginals of f that users see."""
         return latent
 
     def part(self, rows: slice, n: int) -> "Density":
-        """The density of some of the n rows."""
+        """Return the density of a slice of the n rows."""
         twin = copy.copy(self)
         vars(twin).update(some_rows(vars(self), rows, n))
         return twin
 
 
 def some_rows(values: dict[str, Any], rows: slice, n: int) -> dict[str, Tensor]:
-    """Those of the values that have an entry for each of n rows, at some of them."""
+    """Slice the tensors in `values` whose last axis has length n, and omit the other entries."""
     return {
         name: value[..., rows]
         for name, value in values.items()

@@ -1,4 +1,4 @@
-"""Expectations under a Gaussian by rules that are cheaper than the adaptive one, or signed."""
+"""Gaussian expectations by trapezoid rules, which are cheap, and by integration by parts."""
 
 import math
 from collections.abc import Callable
@@ -11,14 +11,14 @@ from .quadrature import Landmark, LogFunction, integrate, leading
 from .special import LOG_2PI
 
 _REACH = 6.75  # standard deviations
-_MAX_GRAINS = 8.0  # in a standard deviation; beyond that the adaptive rule needs fewer nodes
-_NO_MASS = -32.0  # a log weight
+_MAX_GRAINS = 8.0  # per standard deviation; beyond that the adaptive rule needs fewer nodes
+_NO_MASS = -32.0  # the log weight below which a node that overflows is ignored
 
 
 def by_trapezoids(
     function: Callable[[Tensor], tuple[Tensor, ...]], latent: Marginals, grain: Tensor | float
 ) -> tuple[Tensor, ...] | None:
-    """The mean of each of the function's values, or None if a Gaussian is too wide for this rule.
+    """Return the mean of each output of `function`, or None if `latent` is too wide for the rule.
 
     The function must grow like a polynomial at most, and be analytic within 1.4 `grain` of the
     real line. The error then falls exponentially with the number of nodes, here to about 1e-8.
@@ -38,9 +38,10 @@ def by_trapezoids(
 def log_mean_by_trapezoids(
     log_prob: LogFunction, latent: Marginals, centre: Tensor, width: Tensor
 ) -> Tensor | None:
-    """log E p(y | f) to about 1e-6, or None if evenly spaced nodes around `centre` fall short.
+    """Return log E p(y | f) to about 1e-6, or None if a uniform grid around `centre` fails.
 
-    `width` is the likelihood's. Every other node gives an error whose square is about the rule's.
+    `width` is the width of the likelihood's landmark. The rule is checked against the rule on every
+    second node, and its error is about the square of their difference.
     """
     scale = latent.variance.sqrt()
     if not (grains := float((scale / width).max())) <= 2 * _MAX_GRAINS:
@@ -58,7 +59,7 @@ def log_mean_by_trapezoids(
 def by_parts(
     log_prob: LogFunction, latent: Marginals, landmark: Landmark
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The means of `log_prob`, its slope and its curvature, from its values alone.
+    """Return the means of `log_prob`, its slope and its curvature, from its values alone.
 
     Integration by parts moves the derivatives to the Gaussian, so that kinks count in full.
     """

@@ -8,16 +8,19 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..gaussian.base import Marginals
+from ..seeding import as_written
 from ..storage import UserCode
 from .density import Density, some_rows
-from .quadrature import Landmark, integrate, leading
-from .search import find_landmark
+from .quadrature import Landmark, LogFunction, integrate, leading, spaced
 from .special import Derivatives
-from .written import WrittenLaw, as_written, count_classes, support_of
+from .written import WrittenLaw, count_classes, support_of
+
+_DROP = 0.5  # a Gaussian's log density falls this far at one standard deviation
+_MAX_ROUNDS = 24
 
 
 class Generic(Density):
-    """`conditional(f)` is the distribution of y. `y` has the full shape (..., n)."""
+    """The density of y, of full shape (..., n), under the distribution `conditional(f)`."""
 
     def __init__(self, y: Tensor, conditional: "partial[Distribution]") -> None:
         self._y, self._conditional = y, conditional
@@ -26,7 +29,7 @@ class Generic(Density):
     def log_prob(self, f: Tensor) -> Tensor:
         distribution = self._conditional(f)
         values, support = distribution.log_prob(self._y), support_of(distribution)
-        if any(map(torch.is_tensor, vars(support).values())):  # its bounds may move with f
+        if any(map(torch.is_tensor, vars(support).values())):  # the bounds may move with f
             return values.masked_fill(~support.check(self._y), -math.inf)
         return values
 
@@ -67,11 +70,14 @@ class Generic(Density):
 
     @cached_property
     def landmark(self) -> Landmark:
-        return find_landmark(self.log_prob, self._y)
+        return _find_landmark(self.log_prob, self._y)
 
     @torch.no_grad()
     def _probe(self, offsets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The value, slope and curvature at so many widths from the landmark, in those units."""
+        """Return the log density, slope and curvature at `offsets` from the landmark.
+
+        The offsets and both derivatives are in units of the landmark's width.
+        """
         location, width = self.landmark
         f = location + width * leading(offsets, location)
         slope, curvature = self.slope_and_curvature(f)
@@ -79,7 +85,7 @@ class Generic(Density):
 
     @cached_property
     def log_concave(self) -> bool:
-        """Judged at 65 points, out to 200 widths from the landmark."""
+        """Whether `log_prob` is concave at 65 points, out to 200 widths from the landmark."""
         offsets = (self._y.new_tensor(range(-32, 33)) * 0.1875).sinh()
         values, _, curvature = self._probe(offsets)
         # Secants see the steps, clamps and dips that lie between the points.
@@ -98,7 +104,7 @@ class Generic(Density):
         return not bool((kink | step).any())
 
     def predictive_moments(self, latent: Marginals) -> Marginals:
-        """NaN where the distribution of y given f does not state a moment."""
+        """Return the mean and variance of y, or NaN if the distribution does not state them."""
         mean, variance = self.conditional_moments(latent.mean)
         has_mean, has_variance = mean.isfinite(), variance.isfinite()
 
@@ -143,3 +149,69 @@ class Generic(Density):
             return value.expand_as(f)
 
         return Marginals(moment("mean"), moment("variance"))
+
+
+@torch.no_grad()
+def _find_landmark(log_function: LogFunction, y: Tensor) -> Landmark:
+    """Locate the peak and its half-width or, for a one-sided likelihood, the step and its length.
+
+    `y`, of full shape (..., n), suggests where to look: the usual links put the peak near y, log y
+    or logit y.
+    """
+
+    def evaluate(f: Tensor) -> Tensor:
+        return log_function(f).nan_to_num(nan=-math.inf, posinf=-math.inf, neginf=-math.inf)
+
+    steps = spaced(-torch.ones_like(y), torch.ones_like(y), 49)
+    grid = (steps * (100 * y.abs().clamp_min(1)).asinh()).sinh()
+    guesses = torch.stack([y, y.log(), y.logit()]).nan_to_num(0.01, 0.02, -0.02)
+    grid = torch.cat([grid, guesses]).sort(0).values
+    values = evaluate(grid)
+    peak, top = _climb(evaluate, grid, values)
+
+    low = values < top - _DROP
+    below = torch.where(low & (grid < peak), grid, -math.inf).amax(0)
+    above = torch.where(low & (grid > peak), grid, math.inf).amin(0)
+    left, left_width = _descend(evaluate, peak, top, below)
+    right, right_width = _descend(evaluate, peak, top, above)
+    has_left, has_right = below.isfinite(), above.isfinite()
+    both = has_left & has_right
+    location = torch.where(both, peak, torch.where(has_left, left, right))
+    width = torch.where(both, 0.5 * (right - left), torch.where(has_left, left_width, right_width))
+    found = (has_left | has_right) & (width > 0) & width.isfinite()
+    return Landmark(torch.where(has_left | has_right, location, 0), torch.where(found, width, 1))
+
+
+def _climb(evaluate: LogFunction, grid: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+    """Refine the grid around its highest value until that is level; return the peak and height."""
+    for _ in range(_MAX_ROUNDS):
+        top, index = values.max(0, keepdim=True)
+        peak = grid.gather(0, index)[0]
+        # Neighbours by position, since the grid may hold the peak twice
+        lower = torch.where(grid < peak, grid, grid[0]).amax(0)
+        upper = torch.where(grid > peak, grid, grid[-1]).amin(0)
+        near = (grid >= lower) & (grid <= upper)
+        if not bool((near & (values < top - 1e-3)).any()):
+            break
+        grid = torch.cat([spaced(lower, peak, 9), spaced(peak, upper, 9)[1:]])
+        values = evaluate(grid)
+    return peak, top[0]
+
+
+def _descend(
+    evaluate: LogFunction, peak: Tensor, top: Tensor, outside: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Find where the function falls `_DROP` below `top`, between `peak` and `outside`.
+
+    Returns that location, and the reciprocal of the absolute slope there.
+    """
+    inner, outer = peak, torch.where(outside.isfinite(), outside, peak)
+    for _ in range(_MAX_ROUNDS):
+        grid = spaced(inner, outer, 17)
+        values = evaluate(grid)
+        index = (values < top - _DROP).to(torch.uint8).argmax(0, keepdim=True).clamp_min(1)
+        pair = torch.cat([index - 1, index])
+        (inner, outer), (high, low) = grid.gather(0, pair), values.gather(0, pair)
+        if not bool((high - low > 0.5 * _DROP).any()):
+            break
+    return outer, (outer - inner).abs() / (high - low)

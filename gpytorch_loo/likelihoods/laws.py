@@ -1,4 +1,4 @@
-"""The distribution function of y given f: what checks on the scale of y need of a likelihood."""
+"""Distribution functions of y given f, which the PIT, intervals and the CRPS need."""
 
 import math
 from abc import ABC, abstractmethod
@@ -13,22 +13,25 @@ from .cumulative import beta_cdf, binomial_cdf, mean_chance, normal_cdf, poisson
 
 
 class Support(NamedTuple):
-    """The values of y, for all the points together."""
+    """The set of values that y can take, over all the rows."""
 
     lower: float = -math.inf
     upper: float = math.inf
     discrete: bool = False
-    labels: bool = False  # whether they are classes, from 0 to `upper`
+    labels: bool = False  # whether the values are classes, from 0 to `upper`
     ordered: bool = True
 
     @property
     def binary(self) -> bool:
-        """Whether they are two classes."""
+        """Whether y is a label of one of two classes."""
         return self.labels and self.upper == 1
 
 
 class Law(ABC):
-    """Its parameters broadcast against (..., n). Stored results hold their order."""
+    """The distribution function of y given f, with parameters that broadcast against (..., n).
+
+    Pickled results store the `stored_as` key and the parameters in order, so neither may change.
+    """
 
     _by_name: ClassVar[dict[str, type["Law"]]] = {}
     _name: ClassVar[str]
@@ -47,30 +50,36 @@ class Law(ABC):
 
     @abstractmethod
     def cdf(self, value: Tensor, latent: Marginals) -> Tensor:
-        """P(y <= value) with f integrated out, for values in the support. `latent` is full."""
+        """Return P(y <= value) with f integrated out.
+
+        `value` must lie in the support, and `latent` must have the result's full shape.
+        """
 
     def censoring(self, y: Tensor) -> Tensor:
-        """One where y is a lower bound, minus one where it is an upper, and otherwise zero."""
+        """Return 1 where y is right-censored, -1 where it is left-censored, and 0 elsewhere."""
         return torch.zeros_like(y)
 
     def at_rows(self, index: Tensor, n: int) -> "Law | None":
-        """At some of the n rows, or None if it cannot be split."""
-        return type(self)(*(rows_of(part, index, n) for part in self.parameters))
+        """Return the law of the indexed rows among n, or None if it cannot be split by row."""
+        return type(self)(*(entries_at(part, index, n) for part in self.parameters))
 
     def stacked(self, laws: Sequence["Law"], axes: int) -> "Law | None":
-        """Laws of this kind on a new axis, before so many others. None if they cannot be."""
+        """Stack laws of this class on a new first axis, or return None if that is impossible.
+
+        Each stacked parameter has `axes` further axes after the new one.
+        """
         columns = map(torch.stack, zip(*(law.parameters for law in laws), strict=True))
         return type(self)(
             *(c.view(len(c), *[1] * (axes + 1 - c.dim()), *c.shape[1:]) for c in columns)
         )
 
     def state(self) -> tuple[Any, ...]:
-        """In built-in types and tensors."""
+        """Return the law as built-in types and tensors, for pickling."""
         return self._name, *self.parameters
 
     @staticmethod
     def from_state(state: tuple[Any, ...]) -> "Law":
-        """The inverse of `state`."""
+        """Rebuild a law from the result of `state`."""
         return Law._by_name[state[0]]._restored(*state[1:])
 
     @classmethod
@@ -78,31 +87,31 @@ class Law(ABC):
         return cls(*state)
 
 
-def rows_of(values: Tensor, index: Tensor, n: int) -> Tensor:
-    """Some of the n rows, if the values have an entry for each."""
+def entries_at(values: Tensor, index: Tensor, n: int) -> Tensor:
+    """Index the last axis if it has length n. Values that all rows share are returned whole."""
     return values[..., index] if values.shape[-1:] == (n,) else values
 
 
 class ByQuadrature(Law):
-    """One without a closed form."""
+    """A law whose `cdf` has no closed form, and integrates `given` over f numerically."""
 
     @abstractmethod
     def given(self, value: Tensor, f: Tensor) -> Tensor:
-        """P(y <= value | f)."""
+        """Return P(y <= value | f)."""
 
     def cdf(self, value: Tensor, latent: Marginals) -> Tensor:
         return mean_chance(lambda f: self.given(value, f), latent)
 
 
 class NormalLaw(Law, stored_as="normal"):
-    """(noise)."""
+    """Gaussian errors. The parameter is the noise variance."""
 
     def cdf(self, value: Tensor, latent: Marginals) -> Tensor:
         return normal_cdf((value - latent.mean) * (latent.variance + self.parameters[0]).rsqrt())
 
 
 class StudentLaw(Law, stored_as="student"):
-    """(squared scale, degrees of freedom)."""
+    """Student-t errors. The parameters are the squared scale and the degrees of freedom."""
 
     def cdf(self, value: Tensor, latent: Marginals) -> Tensor:
         noise, deg_free = self.parameters
@@ -110,7 +119,7 @@ class StudentLaw(Law, stored_as="student"):
 
 
 class LaplaceLaw(Law, stored_as="laplace"):
-    """(squared scale)."""
+    """Laplace-distributed errors. The parameter is the squared scale."""
 
     def cdf(self, value: Tensor, latent: Marginals) -> Tensor:
         scale, spread = self.parameters[0].sqrt(), latent.variance.sqrt().clamp_min(1e-100)
@@ -123,17 +132,16 @@ class LaplaceLaw(Law, stored_as="laplace"):
         return normal_cdf(z) + 0.5 * (tail(-z) - tail(z))
 
 
-class _Labels(Law):
-    def _cumulative(self, value: Tensor, each: Sequence[Tensor]) -> Tensor:
-        """The entry for each value, from those of all classes but the last."""
-        result = torch.ones_like(each[0])
-        for k, part in enumerate(each):
-            result = torch.where(value == k, part, result)
-        return result
+def _at_labels(labels: Tensor, cumulative: Sequence[Tensor]) -> Tensor:
+    """Look up P(y <= label), given that probability for every class but the last."""
+    result = torch.ones_like(cumulative[0])
+    for k, part in enumerate(cumulative):
+        result = torch.where(labels == k, part, result)
+    return result
 
 
-class ProbitLaw(_Labels, stored_as="probit"):
-    """(each cutpoint)."""
+class ProbitLaw(Law, stored_as="probit"):
+    """Ordered classes with P(y <= k) = Phi(cutpoint k - f). The parameters are the cutpoints."""
 
     @property
     def support(self) -> Support:
@@ -142,11 +150,11 @@ class ProbitLaw(_Labels, stored_as="probit"):
     def cdf(self, value: Tensor, latent: Marginals) -> Tensor:
         slope = (1 + latent.variance).rsqrt()
         each = [normal_cdf((cut - latent.mean) * slope) for cut in self.parameters]
-        return self._cumulative(value, each)
+        return _at_labels(value, each)
 
 
-class TableLaw(_Labels, stored_as="table"):
-    """(each class's probability), whatever f is."""
+class TableLaw(Law, stored_as="table"):
+    """Classes that do not depend on f. The parameters are the probabilities of the classes."""
 
     @property
     def support(self) -> Support:
@@ -154,11 +162,11 @@ class TableLaw(_Labels, stored_as="table"):
         return Support(0, last, discrete=True, labels=True, ordered=last == 1)
 
     def cdf(self, value: Tensor, latent: Marginals) -> Tensor:
-        return self._cumulative(value, torch.stack(self.parameters[:-1]).cumsum(0).unbind())
+        return _at_labels(value, torch.stack(self.parameters[:-1]).cumsum(0).unbind())
 
 
 class BinomialLaw(ByQuadrature, stored_as="binomial"):
-    """(trials)."""
+    """Successes with probability sigmoid(f). The parameter is the number of trials."""
 
     @property
     def support(self) -> Support:
@@ -176,14 +184,14 @@ class _Counts(ByQuadrature):
 
 
 class PoissonLaw(_Counts, stored_as="poisson"):
-    """(log exposure)."""
+    """Poisson counts with a log link. The parameter is the log exposure."""
 
     def given(self, value: Tensor, f: Tensor) -> Tensor:
         return poisson_cdf(value, (f + self.parameters[0]).exp())
 
 
 class NegativeBinomialLaw(_Counts, stored_as="negative binomial"):
-    """(log exposure, dispersion)."""
+    """Negative binomial counts. The parameters are the log exposure and the dispersion."""
 
     def given(self, value: Tensor, f: Tensor) -> Tensor:
         log_exposure, dispersion = self.parameters
@@ -191,7 +199,7 @@ class NegativeBinomialLaw(_Counts, stored_as="negative binomial"):
 
 
 class SurvivalLaw(Law):
-    """(scale, event), with log y = f + scale * e."""
+    """Times with log y = f + scale * e. The parameters are the scale and the event indicator."""
 
     @property
     def support(self) -> Support:
@@ -202,21 +210,21 @@ class SurvivalLaw(Law):
 
 
 class LogNormalLaw(SurvivalLaw, stored_as="log-normal"):
-    """With a normal e."""
+    """Survival times whose error e is standard normal."""
 
     def cdf(self, value: Tensor, latent: Marginals) -> Tensor:
         return NormalLaw(self.parameters[0].square()).cdf(value.log(), latent)
 
 
 class LogLogisticLaw(SurvivalLaw, ByQuadrature, stored_as="log-logistic"):
-    """With a logistic e."""
+    """Survival times whose error e is standard logistic."""
 
     def given(self, value: Tensor, f: Tensor) -> Tensor:
         return ((value.log() - f) / self.parameters[0]).sigmoid()
 
 
 class WeibullLaw(SurvivalLaw, ByQuadrature, stored_as="weibull"):
-    """With the log of an exponential variable as e."""
+    """Survival times whose error e is the log of a standard exponential variable."""
 
     def given(self, value: Tensor, f: Tensor) -> Tensor:
         return -((value.log() - f) / self.parameters[0]).exp().neg().expm1()

@@ -22,7 +22,7 @@ from .special import Derivatives, log_ndtr, log_ndtr_derivatives
 
 
 class Ordinal(Density):
-    """P(y <= k) = Phi(cutpoints[k] - f). `cutpoints` has shape (..., classes - 1)."""
+    """The density with P(y <= k) = Phi(cutpoints[k] - f), for cutpoints (..., classes - 1)."""
 
     def __init__(self, y: Tensor, cutpoints: Tensor) -> None:
         self._cutpoints = cutpoints
@@ -86,7 +86,7 @@ class Ordinal(Density):
 
 
 def _class_log_probs(latent: Marginals, cutpoints: Tensor) -> Tensor:
-    """log P(y = k) with f integrated out: (..., n, classes)."""
+    """Return log P(y = k) with f integrated out, of shape (..., n, classes)."""
     spread = (1 + latent.variance).sqrt().unsqueeze(-1)
     classes = torch.arange(cutpoints.shape[-1] + 1, device=cutpoints.device)
     return Ordinal(classes, cutpoints.unsqueeze(-2) / spread).log_prob(
@@ -97,8 +97,25 @@ def _class_log_probs(latent: Marginals, cutpoints: Tensor) -> Tensor:
 class OrdinalLikelihood(Likelihood):
     """Ordered classes 0, ..., `num_classes` - 1, with P(y <= k) = Phi(`cutpoints`[k] - f).
 
-    The cutpoints are learned and stay in order. They start one apart, centred on zero, or
-    spread over the range that `cutpoints_constraint` allows.
+    Args:
+        num_classes: The number of classes, 2 or more.
+        batch_shape: The batch shape of the cutpoints, for a batch of models.
+        cutpoints_prior: A GPyTorch prior on the cutpoints.
+        cutpoints_constraint: A GPyTorch constraint that bounds every cutpoint.
+
+    Attributes:
+        num_classes: The number of classes.
+        cutpoints: The learned boundaries between the classes, which stay in order. They start one
+            apart and centred on zero, or spread over the range of `cutpoints_constraint`.
+
+    Example:
+        >>> import gpytorch_loo as gloo
+        >>> likelihood = gloo.likelihoods.OrdinalLikelihood(3)
+        >>> likelihood.cutpoints.detach()
+        tensor([-0.5000,  0.5000])
+        >>> likelihood.cutpoints = [-1.0, 2.5]
+        >>> likelihood.cutpoints.detach()
+        tensor([-1.0000,  2.5000])
     """
 
     num_classes: int
@@ -121,7 +138,7 @@ class OrdinalLikelihood(Likelihood):
 
     @property
     def cutpoints(self) -> Tensor:
-        """The increasing boundaries between the classes: (..., `num_classes` - 1)."""
+        """The settable, increasing class boundaries, of shape (*batch_shape, `num_classes` - 1)."""
         raw = self.raw_cutpoints
         steps = torch.cat([raw[..., :1], torch.nn.functional.softplus(raw[..., 1:])], -1)
         constraint = self.constraint_for_parameter_name("raw_cutpoints")
@@ -138,13 +155,47 @@ class OrdinalLikelihood(Likelihood):
         self.initialize(raw_cutpoints=_encode(free))
 
     def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Distribution:
-        """p(y | f)."""
+        """Return the distribution of the classes given the latent values.
+
+        Args:
+            function_samples: The latent values f, of shape (..., n).
+            *args: Ignored.
+            **kwargs: Refused, since this likelihood has no per-point data.
+
+        Returns:
+            A `Categorical` distribution whose `probs` have shape (..., n, `num_classes`).
+
+        Example:
+            >>> import torch, gpytorch_loo as gloo
+            >>> classes = gloo.likelihoods.OrdinalLikelihood(3).forward(torch.zeros(1))
+            >>> classes.probs.detach().round(decimals=2)
+            tensor([[0.3100, 0.3800, 0.3100]])
+        """
         return self._classes(function_samples, torch.zeros_like(function_samples), kwargs)
 
     def marginal(
         self, function_dist: MultivariateNormal, *args: Any, **kwargs: Any
     ) -> Distribution:
-        """The categorical distribution of each label, with f integrated out."""
+        """Return the distribution of each class label with f integrated out, in closed form.
+
+        Calling the likelihood on a `MultivariateNormal` calls this method.
+
+        Args:
+            function_dist: The Gaussian distribution of the n latent values f.
+            *args: Accepted for compatibility with GPyTorch.
+            **kwargs: Refused, since this likelihood has no per-point data.
+
+        Returns:
+            A `Categorical` distribution whose `probs` have shape (..., n, `num_classes`).
+
+        Example:
+            Uncertainty in f moves probability to the outer classes.
+
+            >>> import gpytorch, torch, gpytorch_loo as gloo
+            >>> f = gpytorch.distributions.MultivariateNormal(torch.zeros(1), 3 * torch.eye(1))
+            >>> gloo.likelihoods.OrdinalLikelihood(3).marginal(f).probs.detach().round(decimals=2)
+            tensor([[0.4000, 0.2000, 0.4000]])
+        """
         if not self._has_own_forward():
             return super().marginal(function_dist, *args, **kwargs)
         return self._classes(function_dist.mean, function_dist.variance, kwargs)
@@ -166,4 +217,5 @@ class OrdinalLikelihood(Likelihood):
 
 
 def _encode(increasing: Tensor) -> Tensor:
+    """Return the raw cutpoints: the first value, then the inverse softplus of each gap."""
     return torch.cat([increasing[..., :1], inv_softplus(increasing.diff())], -1)

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from ..gaussian.base import Marginals
+from .special import LOG_2PI
 
 LogFunction = Callable[[Tensor], Tensor]
 
@@ -26,9 +27,8 @@ _LANDMARK_EDGES = (-3.0, 0.0, 3.0)
 _REACH = 30.0  # standard deviations beyond the landmark
 _PANELS_A_ROUND, _PIECES = 2, 3
 _MAX_ROUNDS = 48
-_TOLERANCE = 3e-7  # on an error bound that smooth integrands beat by two or three digits
+_TOLERANCE = 3e-7  # on the error bound; a smooth integrand's error is 100 to 1,000 times smaller
 _LOG_ZERO = -1e300
-_LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
 
 class Landmark(NamedTuple):
@@ -49,10 +49,10 @@ class Integral(NamedTuple):
     edges: Tensor  # of the panels in z: (2, panels, ..., n)
 
     def nodes(self) -> tuple[Tensor, Tensor]:
-        """The rule's z and its log weights, Gaussian included: (samples, ..., n) each."""
+        """Return the nodes z and their log weights, Gaussian included, each (samples, ..., n)."""
         z, half = _nodes(self.edges)
         weights = leading(_tables(z.device)[1][0], half)
-        log_weights = (weights * half).log() - 0.5 * z.square() - _LOG_SQRT_2PI
+        log_weights = (weights * half).log() - 0.5 * z.square() - 0.5 * LOG_2PI
         return z.flatten(0, 1), log_weights.flatten(0, 1)
 
 
@@ -87,12 +87,12 @@ def integrate(log_function: LogFunction, latent: Marginals, landmark: Landmark) 
         pieces = measure(torch.lerp(lower, upper, fractions))
         panels.scatter_(1, worst, pieces[:, :_PANELS_A_ROUND])
         panels = torch.cat([panels, pieces[:, _PANELS_A_ROUND:]], 1)
-    log_value = log_value.masked_fill(log_value < 0.5 * _LOG_ZERO, -math.inf) - _LOG_SQRT_2PI
+    log_value = log_value.masked_fill(log_value < 0.5 * _LOG_ZERO, -math.inf) - 0.5 * LOG_2PI
     return Integral(log_value, z_mean, z_variance, scale, error, panels[:2])
 
 
 def log_expectation(log_function: LogFunction, latent: Marginals, landmark: Landmark) -> Tensor:
-    """log E exp(log_function(f)), differentiable in the function and in `latent`."""
+    """Return log E exp(log_function(f)), differentiable in the function and in `latent`."""
     integral = integrate(log_function, latent, landmark)
     if not torch.is_grad_enabled():
         return integral.log_value
@@ -109,7 +109,7 @@ def log_expectation(log_function: LogFunction, latent: Marginals, landmark: Land
 
 
 def scale_of(latent: Marginals, landmark: Landmark) -> Tensor:
-    """The standard deviation, or where it is zero a value that the function cannot resolve."""
+    """Return the standard deviation, with a floor of 1e-7 times the landmark's width."""
     return torch.maximum(latent.variance, (1e-7 * landmark.width.detach()).square()).sqrt()
 
 
@@ -121,7 +121,7 @@ def _first_breaks(location: Tensor, width: Tensor) -> Tensor:
 
 
 def _measure(edges: Tensor, log_function: LogFunction, mean: Tensor, scale: Tensor) -> Tensor:
-    """Each panel's two edges, log mass, log error, mean and variance, stacked."""
+    """Return each panel's two edges, log mass, log error, mean and variance, on a first axis."""
     z, half = _nodes(edges)
     values = log_function(torch.addcmul(mean, scale, z).flatten(0, 1)).reshape(z.shape)
     values = _finite(torch.addcmul(values, z, z, value=-0.5))
@@ -151,12 +151,12 @@ def _nodes(edges: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def leading(vector: Tensor, like: Tensor) -> Tensor:
-    """`vector` along a new first axis, broadcastable against `like`."""
+    """Reshape `vector` to lie along a new first axis that broadcasts against `like`."""
     return vector.view(-1, *[1] * like.dim())
 
 
 def spaced(lower: Tensor, upper: Tensor, count: int) -> Tensor:
-    """So many values from one end to the other, on a new first axis."""
+    """Return `count` evenly spaced values from `lower` to `upper`, on a new first axis."""
     shares = torch.linspace(0, 1, count, dtype=lower.dtype, device=lower.device)
     return torch.lerp(lower, upper, leading(shares, lower))
 
@@ -164,7 +164,7 @@ def spaced(lower: Tensor, upper: Tensor, count: int) -> Tensor:
 @functools.cache
 @torch.inference_mode(False)
 def _tables(device: torch.device) -> tuple[Tensor, Tensor]:
-    """The nodes on [-1, 1], and five rows to apply to the values at them.
+    """Return the nodes on [-1, 1], and a matrix of five rows to apply to the values there.
 
     Three rows integrate 1, t and t^2 times the function. Two give the last Chebyshev
     coefficients of its interpolant, which measure what the panel leaves unresolved.

@@ -19,7 +19,7 @@ from .special import LOG_2PI, Derivatives
 
 
 class RowDensity(Density):
-    """What is defined for one latent value alone is not asked of these."""
+    """A density of c latent values per row, which has no scalar `derivatives` or `landmark`."""
 
     def derivatives(self, f: Tensor) -> Derivatives:
         raise TypeError("A row has `slope_and_curvature` and `skew` instead.")
@@ -37,13 +37,16 @@ class RowDensity(Density):
 
 @dataclass(frozen=True)
 class RowGaussian(RowDensity):
-    """`y` is (..., n, c), with NaN where it is missing. `noise` is (..., 1, c, c)."""
+    """Correlated Gaussian noise of covariance (..., 1, c, c). Missing `y`, (..., n, c), is NaN."""
 
     y: Tensor
     noise: Tensor
 
     def _whiten(self, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The inverse root of the observed part of a covariance, the errors by it, and log p."""
+        """Whiten the observed entries of y under N(mean, covariance).
+
+        Returns the inverse Cholesky factor, the whitened errors and each row's log density.
+        """
         seen = ~self.y.isnan()
         pairs, eye = seen.unsqueeze(-1) & seen.unsqueeze(-2), identity(seen.shape[-1], self.y)
         lower = torch.linalg.cholesky_ex(covariance.where(pairs, eye)).L
@@ -61,7 +64,7 @@ class RowGaussian(RowDensity):
 
     @property
     def law(self) -> NormalLaw:
-        """Of each output alone: (..., c, n)."""
+        """The marginal law of each output, for values of shape (..., c, n)."""
         return NormalLaw(diagonal(self.noise).mT)
 
     @property
@@ -80,7 +83,7 @@ class RowGaussian(RowDensity):
 
 @dataclass(frozen=True)
 class Softmax(RowDensity):
-    """P(y = k) = softmax(mixing f)[k], with `mixing` of shape (classes, c)."""
+    """The density with P(y = k) = softmax(mixing f)[k], for `mixing` of shape (classes, c)."""
 
     labels: Tensor
     mixing: Tensor
@@ -111,7 +114,7 @@ class Softmax(RowDensity):
 
     def skew(self, latent: Marginals) -> Tensor:
         chance, covariance = self._mix(latent.mean).softmax(0), self._logits(latent).variance
-        # The variance of each logit about the logits' mean, but for a term that they share
+        # The variance of each logit about the logits' mean, up to a term that all logits share
         spread = covariance.diagonal().movedim(-1, 0) - 2 * (covariance * chance).sum(1)
         centred = spread - (chance * spread).sum(0)
         return -0.5 * torch.tensordot(self.mixing.T, chance * centred, 1)
@@ -122,10 +125,10 @@ class Softmax(RowDensity):
 
     def tilted(self, cavity: Marginals, power: Tensor | None = None) -> Tilted:
         value, error = log_chance(self._logits(cavity), self.labels)
-        return Tilted(value, Sites.flat(value), error)  # EP does not run on rows
+        return Tilted(value, Sites.flat(value), error)  # EP never uses these sites
 
     def smooth_log_predictive(self, latent: Marginals) -> Tensor:
-        """`log_predictive` from a fixed number of samples, so that it can be differentiated."""
+        """Return `log_predictive` from a fixed number of samples, so that it is differentiable."""
         return smooth_log_chance(self._logits(latent), self.labels)
 
     def predictive_moments(self, latent: Marginals) -> Marginals:

@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.distributions import Distribution, NegativeBinomial
 from torch.nn.functional import softplus
 
+from ..seeding import as_written
 from .generic import Generic
-from .written import as_written
 
 _LINEAR_BELOW = -36.0
 

@@ -1,6 +1,7 @@
 """Special functions and their derivatives, accurate far into both tails."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -9,6 +10,9 @@ from torch import Tensor
 LOG_2PI = math.log(2 * math.pi)
 _FAR_TAIL = 25.0
 _STIRLING = 1e4
+
+#: The log of the standard normal distribution function, with the type that torch leaves out
+log_ndtr: Callable[[Tensor], Tensor] = torch.special.log_ndtr
 
 
 class Derivatives(NamedTuple):
@@ -23,26 +27,15 @@ class Derivatives(NamedTuple):
         return Derivatives(self.first * slope, self.second * slope**2, self.third * slope**3)
 
 
-def log_sigmoid(z: Tensor) -> Tensor:
-    """The log of the logistic distribution function."""
-    return torch.nn.functional.logsigmoid(z)
-
-
 def binomial_derivatives(z: Tensor, successes: Tensor, failures: Tensor | float) -> Derivatives:
-    """Derivatives of successes * log sigmoid(z) + failures * log sigmoid(-z)."""
+    """Return the derivatives of successes * log sigmoid(z) + failures * log sigmoid(-z) in z."""
     p, q = torch.sigmoid(z), torch.sigmoid(-z)
     second = -(successes + failures) * p * q
     return Derivatives(successes * q - failures * p, second, second * (q - p))
 
 
-def log_ndtr(z: Tensor) -> Tensor:
-    """The log of the standard normal distribution function."""
-    value: Tensor = torch.special.log_ndtr(z)
-    return value
-
-
 def log_ndtr_derivatives(z: Tensor) -> Derivatives:
-    """Derivatives of `log_ndtr`."""
+    """Return the first three derivatives of log Phi(z)."""
     left, right = z.clamp_max(0), z.clamp_min(0)
     hazard = torch.where(
         z < 0,
@@ -58,7 +51,7 @@ def log_ndtr_derivatives(z: Tensor) -> Derivatives:
 
 
 def log_ndtr_slope_and_curvature(z: Tensor) -> tuple[Tensor, Tensor]:
-    """The first derivative of `log_ndtr` and minus the second, by torch's vectorised functions."""
+    """Return the first derivative of log Phi(z) and minus the second, faster than all three."""
     if not bool(z.min() > -_FAR_TAIL):
         first, second, _ = log_ndtr_derivatives(z)
         return first, -second
@@ -68,7 +61,7 @@ def log_ndtr_slope_and_curvature(z: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def log_gamma_ratio(base: Tensor, step: Tensor | float) -> Tensor:
-    """lgamma(base + step) - lgamma(base), also when a fit sends `base` towards infinity."""
+    """Return lgamma(base + step) - lgamma(base), without cancellation when `base` is huge."""
     large = base.clamp_min(_STIRLING)
     stirling = (large - 0.5) * (step / large).log1p() + step * ((large + step).log() - 1)
     stirling = stirling - step / (12 * large * (large + step))

@@ -7,7 +7,7 @@ from ..errors import require
 
 
 def binary_labels(y: Tensor, owner: str) -> Tensor:
-    """Labels coded 0/1 or -1/+1, as 0/1."""
+    """Check that the labels are coded 0/1 or -1/+1, and return them as 0/1."""
     signed = (y == -1).sum(-1, keepdim=True) > (y == 0).sum(-1, keepdim=True)
     require(
         (y == 1) | torch.where(signed, y == -1, y == 0),
@@ -31,5 +31,5 @@ def require_counts(values: Tensor, name: str, owner: str) -> None:
 
 
 def require_positive(values: Tensor, name: str, owner: str, remedy: str) -> None:
-    """Refuse zero and below."""
+    """Refuse values that are not positive and finite."""
     require((values > 0) & values.isfinite(), name, values, f"positive for {owner}", remedy)

@@ -12,6 +12,7 @@ from gpytorch.priors import Prior
 from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import Distribution, constraints
+from torch.nn.functional import logsigmoid
 
 from ..errors import require
 from ..gaussian.base import Marginals
@@ -19,19 +20,15 @@ from .base import Likelihood, constrained
 from .density import Density
 from .laws import LogLogisticLaw, LogNormalLaw, SurvivalLaw, WeibullLaw
 from .quadrature import Landmark
-from .special import (
-    LOG_2PI,
-    Derivatives,
-    binomial_derivatives,
-    log_ndtr,
-    log_ndtr_derivatives,
-    log_sigmoid,
-)
+from .special import LOG_2PI, Derivatives, binomial_derivatives, log_ndtr, log_ndtr_derivatives
 from .support import require_positive
 
 
 class _Noise(ABC):
-    """The standard distribution of e. `event` is one for a density, and zero for survival."""
+    """The standard distribution of the error e.
+
+    `log_prob` is the log density where `event` is 1, and the log survival function where it is 0.
+    """
 
     law: ClassVar[type[SurvivalLaw]]
 
@@ -46,10 +43,10 @@ class _Noise(ABC):
 
     @abstractmethod
     def log_moment(self, t: Tensor) -> Tensor:
-        """log E exp(t e), which may be infinite."""
+        """Return log E exp(t e), which may be infinite."""
 
     def moments(self, latent: Marginals, scale: Tensor) -> Marginals:
-        """The mean and variance of y."""
+        """Return the mean and variance of the event time when f follows `latent`."""
         first, second = self.log_moment(scale), self.log_moment(2 * scale)
         mean = (latent.mean + 0.5 * latent.variance + first).exp()
         variance = mean.square() * (latent.variance + second - 2 * first).expm1()
@@ -60,7 +57,7 @@ class _Logistic(_Noise):
     law = LogLogisticLaw
 
     def log_prob(self, e: Tensor, event: Tensor) -> Tensor:
-        return event * e + (1 + event) * log_sigmoid(-e)
+        return event * e + (1 + event) * logsigmoid(-e)
 
     def derivatives(self, e: Tensor, event: Tensor) -> Derivatives:
         return binomial_derivatives(e, event, 1.0)
@@ -88,8 +85,7 @@ class _Normal(_Noise):
         )
 
     def quantile(self, p: Tensor) -> Tensor:
-        quantile: Tensor = torch.special.ndtri(p)
-        return quantile
+        return torch.special.ndtri(p)
 
     def log_moment(self, t: Tensor) -> Tensor:
         return 0.5 * t.square()
@@ -146,7 +142,7 @@ class Survival(Density):
 
 
 class _SurvivalTime(TorchDistribution):
-    """y given f. Censoring changes `log_prob` alone: draws and moments are of the event time."""
+    """The distribution of y given f. Censoring affects `log_prob`, but not draws or moments."""
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
     support = constraints.positive
@@ -193,7 +189,25 @@ class _SurvivalLikelihood(Likelihood):
     def _scale(self, like: Tensor) -> Tensor: ...
 
     def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Distribution:
-        """p(y | f)."""
+        """Return the distribution of the survival times given the latent values.
+
+        Args:
+            function_samples: The latent values f, of shape (..., n).
+            *args: Ignored.
+            **kwargs: `censored`, which is true where the time is right-censored.
+
+        Returns:
+            A distribution whose `log_prob` is the log survival probability at censored points, and
+            the log density elsewhere. Its draws, moments, `cdf` and `icdf` ignore censoring.
+
+        Example:
+            Half of all log-normal times exceed the median, exp(f).
+
+            >>> import torch, gpytorch_loo as gloo
+            >>> times = gloo.likelihoods.LogNormalLikelihood().forward(torch.zeros(1), censored=1)
+            >>> round(times.log_prob(torch.ones(1)).exp().item(), 3)
+            0.5
+        """
         event = 1 - self._data(function_samples, kwargs)["censored"]
         return _SurvivalTime(self._noise, function_samples, self._scale(function_samples), event)
 
@@ -209,7 +223,7 @@ class _SurvivalLikelihood(Likelihood):
 
 
 class _ShapeLikelihood(_SurvivalLikelihood):
-    shape = constrained("shape")
+    shape = constrained("shape", "The settable shape parameter, a tensor (*batch_shape, 1).")
 
     def __init__(
         self,
@@ -222,14 +236,30 @@ class _ShapeLikelihood(_SurvivalLikelihood):
         self._add_positive("shape", batch_shape, shape_prior, shape_constraint)
 
     def _scale(self, like: Tensor) -> Tensor:
-        shape: Tensor = self.shape.to(like)
-        return shape.reciprocal()
+        return self.shape.to(like).reciprocal()
 
 
 class LogLogisticLikelihood(_ShapeLikelihood):
-    """Survival times with log y = f + logistic / `shape`.
+    """Survival times with log y = f + e / `shape`, where e is standard logistic.
 
-    Per-point data: `censored`, true where the time is right-censored.
+    `censored` is per-point data, true where the time is right-censored and by default false. Pass
+    it in `likelihood_kwargs`, or as a keyword when calling the likelihood.
+
+    Args:
+        batch_shape: The batch shape of the shape parameter, for a batch of models.
+        shape_prior: A GPyTorch prior on the shape.
+        shape_constraint: A GPyTorch constraint on the shape. By default `Positive()`.
+
+    Attributes:
+        shape: The learned shape. The mean of y is finite only above 1, and its variance above 2.
+
+    Example:
+        >>> import torch, gpytorch_loo as gloo
+        >>> likelihood = gloo.likelihoods.LogLogisticLikelihood()
+        >>> likelihood.shape = 1.5
+        >>> times = likelihood(torch.zeros(1))
+        >>> round(times.mean.item(), 2), times.variance.item()
+        (2.42, inf)
     """
 
     _noise = _Logistic()
@@ -238,20 +268,60 @@ class LogLogisticLikelihood(_ShapeLikelihood):
 class WeibullLikelihood(_ShapeLikelihood):
     """Survival times with P(Y > y) = exp(-(y / exp(f))^`shape`).
 
-    Per-point data: `censored`, true where the time is right-censored.
+    `censored` is per-point data, true where the time is right-censored and by default false. Pass
+    it in `likelihood_kwargs`, or as a keyword when calling the likelihood.
+
+    Args:
+        batch_shape: The batch shape of the shape parameter, for a batch of models.
+        shape_prior: A GPyTorch prior on the shape.
+        shape_constraint: A GPyTorch constraint on the shape. By default `Positive()`.
+
+    Attributes:
+        shape: The learned shape. The hazard rises with time above 1, and falls below 1.
+
+    Example:
+        A study that ends at time 2 censors the longer times.
+
+        >>> import gpytorch_loo as gloo
+        >>> from gpytorch_loo._examples import classifier
+        >>> model, likelihood = classifier(), gloo.likelihoods.WeibullLikelihood()
+        >>> likelihood.shape = 2.0
+        >>> time = model.x[:, 0].sin().exp()
+        >>> y, data = time.clamp_max(2), {"censored": time > 2}
+        >>> round(gloo.loo(model, likelihood, model.x, y, likelihood_kwargs=data).elpd.item(), 1)
+        -5.2
     """
 
     _noise = _ExtremeValue()
 
 
 class LogNormalLikelihood(_SurvivalLikelihood):
-    """Survival times with log y = f + a normal of variance `noise`.
+    """Survival times with log y = f + e, where e is normal with variance `noise`.
 
-    Per-point data: `censored`, true where the time is right-censored.
+    `censored` is per-point data, true where the time is right-censored and by default false. Pass
+    it in `likelihood_kwargs`, or as a keyword when calling the likelihood.
+
+    Args:
+        batch_shape: The batch shape of the noise, for a batch of models.
+        noise_prior: A GPyTorch prior on the noise variance.
+        noise_constraint: A GPyTorch constraint on the noise variance. By default `Positive()`.
+
+    Attributes:
+        noise: The learned variance of log y given f.
+
+    Example:
+        The median time is exp(f), and the mean is exp(f + noise / 2).
+
+        >>> import torch, gpytorch_loo as gloo
+        >>> likelihood = gloo.likelihoods.LogNormalLikelihood()
+        >>> likelihood.noise = 2.0
+        >>> times = likelihood(torch.zeros(1))
+        >>> times.icdf(torch.tensor(0.5)).item(), round(times.mean.item(), 3)
+        (1.0, 2.718)
     """
 
     _noise = _Normal()
-    noise = constrained("noise")
+    noise = constrained("noise", "The settable variance of log y, of shape (*batch_shape, 1).")
 
     def __init__(
         self,
@@ -264,5 +334,4 @@ class LogNormalLikelihood(_SurvivalLikelihood):
         self._add_positive("noise", batch_shape, noise_prior, noise_constraint)
 
     def _scale(self, like: Tensor) -> Tensor:
-        noise: Tensor = self.noise.to(like)
-        return noise.sqrt()
+        return self.noise.to(like).sqrt()

@@ -1,7 +1,8 @@
-"""Densities that change another: points held out, a residual added, or rows taken in runs."""
+"""Densities that wrap another, to hold out points, add a variance or integrate in chunks."""
 
 from collections.abc import Callable
 from functools import cached_property
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -10,62 +11,38 @@ from torch import Tensor
 from ..gaussian.base import Marginals, Sites
 from ..gaussian.features import spans
 from .density import Density, Shape, Tilted
-from .laws import Law
 from .quadrature import Landmark
 from .special import Derivatives
 
-_NODES = 128  # about as many as an integral has at a time
+_NODES = 128  # about the number of nodes that an integral holds in memory for each row
 _WHOLE_UP_TO = 8192
 
 
+def _delegated(name: str) -> Any:
+    """Return a property that looks up a method or attribute on the wrapped density."""
+    return property(attrgetter(f"_density.{name}"))
+
+
 class _Wrapper(Density):
-    """The same as the density inside it."""
+    """A density that delegates everything to another. All integrals go through `_integral`."""
+
+    log_prob = _delegated("log_prob")
+    derivatives = _delegated("derivatives")
+    slope_and_curvature = _delegated("slope_and_curvature")
+    skew = _delegated("skew")
+    safe_curvature = _delegated("safe_curvature")
+    conditional_moments = _delegated("conditional_moments")
+    reported = _delegated("reported")
+    landmark = _delegated("landmark")
+    sites = _delegated("sites")
+    law = _delegated("law")
+    max_error = _delegated("max_error")
+    log_concave = _delegated("log_concave")
+    smooth = _delegated("smooth")
+    closed_form = _delegated("closed_form")
 
     def __init__(self, density: Density) -> None:
         self._density = density
-
-    def log_prob(self, f: Tensor) -> Tensor:
-        return self._density.log_prob(f)
-
-    def derivatives(self, f: Tensor) -> Derivatives:
-        return self._density.derivatives(f)
-
-    def slope_and_curvature(self, f: Tensor) -> tuple[Tensor, Tensor]:
-        return self._density.slope_and_curvature(f)
-
-    def skew(self, latent: Marginals) -> Tensor:
-        return self._density.skew(latent)
-
-    def safe_curvature(self, f: Tensor, curvature: Tensor) -> Tensor:
-        return self._density.safe_curvature(f, curvature)
-
-    @property
-    def landmark(self) -> Landmark:
-        return self._density.landmark
-
-    @property
-    def sites(self) -> Sites | None:
-        return self._density.sites
-
-    @property
-    def law(self) -> Law | None:
-        return self._density.law
-
-    @property
-    def max_error(self) -> float:
-        return self._density.max_error
-
-    @property
-    def log_concave(self) -> bool:
-        return self._density.log_concave
-
-    @property
-    def smooth(self) -> bool:
-        return self._density.smooth
-
-    @property
-    def closed_form(self) -> bool:
-        return self._density.closed_form
 
     def _integral(self, name: str, latent: Marginals, *options: Any) -> Any:
         return getattr(self._density, name)(latent, *options)
@@ -88,15 +65,9 @@ class _Wrapper(Density):
     def predictive_moments(self, latent: Marginals) -> Marginals:
         return self._integral("predictive_moments", latent)
 
-    def conditional_moments(self, f: Tensor) -> Marginals:
-        return self._density.conditional_moments(f)
-
-    def reported(self, latent: Marginals) -> Marginals:
-        return self._density.reported(latent)
-
 
 class HeldOut(_Wrapper):
-    """Some points are taken away: their likelihood is one."""
+    """A density whose likelihood is one at the points where the mask `held_out` is true."""
 
     def __init__(self, density: Density, held_out: Tensor) -> None:
         super().__init__(density)
@@ -137,10 +108,10 @@ class HeldOut(_Wrapper):
 
 
 class Blurred(_Wrapper):
-    """f has an independent part of variance `residual`, which the sites do not reach.
+    """A density whose f has an extra, independent variance `residual` that no site changes.
 
-    It is what a variational model's inducing points leave unexplained. It enters the integrals,
-    but not the values at a point, which only start the iteration.
+    The residual is the variance that a variational model's inducing points leave unexplained. It
+    enters the integrals, but not `log_prob` or its derivatives, which only start the iteration.
     """
 
     def __init__(self, density: Density, residual: Tensor) -> None:
@@ -155,7 +126,7 @@ class Blurred(_Wrapper):
 
 
 class _Streamed(_Wrapper):
-    """Integrals are taken over a few thousand rows at a time, since each has many nodes."""
+    """A density that integrates a few thousand rows at a time, to bound the nodes' memory."""
 
     def __init__(self, density: Density, parts: list[tuple[slice, Density]]) -> None:
         super().__init__(density)
@@ -185,7 +156,10 @@ class _Streamed(_Wrapper):
 
 
 def streamed(density: Density, mean: Tensor) -> Density:
-    """The density in runs of rows, if there are many and it can be split. `mean` is the prior's."""
+    """Wrap a density of many rows so that it integrates in chunks, if it can be split by row.
+
+    `mean` is the prior mean, at which the last chunk is checked against the whole density.
+    """
     n = mean.shape[-1]
     if n <= _WHOLE_UP_TO or density.sites is not None:
         return density

@@ -1,8 +1,8 @@
 """A likelihood's `forward` as it was written, and the distribution function that it implies."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from inspect import getattr_static
 from typing import Any
@@ -12,16 +12,15 @@ from torch import Tensor, distributions
 from torch.distributions import Distribution, constraints
 
 from ..errors import UnsupportedModelError
-from ..seeding import default_dtype
+from ..seeding import as_written
 from ..storage import UserCode
 from .cumulative import beta_cdf, binomial_cdf, poisson_cdf, student_cdf
-from .laws import ByQuadrature, Law, Support, rows_of
+from .laws import ByQuadrature, Law, Support, entries_at
 
 _MOST_TERMS = 5000
 _Transformed = distributions.TransformedDistribution
-_MISSING: dict[
-    Any, Callable[[Any, Tensor], Tensor]
-] = {  # by the class whose `log_prob` a distribution has
+#: Distribution functions that torch lacks, keyed by the class whose `log_prob` is in use
+_MISSING: dict[Any, Callable[[Any, Tensor], Tensor]] = {
     distributions.Poisson: lambda d, y: poisson_cdf(y, d.rate),
     distributions.Binomial: lambda d, y: binomial_cdf(y, d.total_count, d.logits),
     distributions.NegativeBinomial: lambda d, y: beta_cdf(d.total_count, y + 1, -d.logits),
@@ -31,23 +30,8 @@ _MISSING: dict[
 }
 
 
-@contextmanager
-def as_written() -> Iterator[None]:
-    """Run a user's `forward` in float64, where even the log of an integer would be float32.
-
-    Torch's checks are off: far quadrature nodes overflow, and carry no mass.
-    """
-    with default_dtype(torch.float64):
-        validate = Distribution._validate_args
-        try:
-            Distribution.set_default_validate_args(False)
-            yield
-        finally:
-            Distribution.set_default_validate_args(validate)
-
-
 def support_of(distribution: Distribution) -> constraints.Constraint:
-    """The stated support, or the real line."""
+    """Return the distribution's support, or the real line if it states none."""
     with suppress(NotImplementedError):
         if (support := distribution.support) and not constraints.is_dependent(support):
             return support
@@ -55,22 +39,21 @@ def support_of(distribution: Distribution) -> constraints.Constraint:
 
 
 def count_classes(distribution: Distribution) -> int:
-    """Zero if y is no label."""
+    """Return the number of classes of a categorical or binary distribution, and otherwise 0."""
     if isinstance(distribution, distributions.Categorical):
         return int(distribution.param_shape[-1])
     return 2 * (support_of(distribution) is constraints.boolean)
 
 
 class WrittenLaw(ByQuadrature, stored_as="written"):
-    """`forward(f, **keywords)` is the distribution of y. `like` is a likely f for each row."""
+    """The law of the distribution `forward(f, **keywords)`. `like` is a typical f for each row."""
 
     def __init__(self, forward: UserCode, like: Tensor, keywords: dict[str, Tensor]) -> None:
         super().__init__(*keywords.values())
         self._forward, self._like, self._keywords = forward, like, keywords
 
     def _distribution(self, f: Tensor) -> Distribution:
-        distribution: Distribution = self._forward.on(f.device)(f, **self._keywords)
-        return distribution
+        return self._forward.on(f.device)(f, **self._keywords)
 
     @cached_property
     def support(self) -> Support:
@@ -79,7 +62,7 @@ class WrittenLaw(ByQuadrature, stored_as="written"):
             if classes := count_classes(here):
                 return Support(0, classes - 1, discrete=True, labels=True)
             bounds, moved = (torch.stack(_bounds(one, self._like)) for one in (here, there))
-        # A bound that moves with f is none.
+        # A bound that moves with f does not limit y once f is integrated out.
         bounds = bounds.where(bounds == moved, math.nan).flatten(1)
         lower = float(bounds[0].nan_to_num(-math.inf, neginf=-math.inf).min())
         upper = float(bounds[1].nan_to_num(math.inf, math.inf).max())
@@ -111,7 +94,7 @@ class WrittenLaw(ByQuadrature, stored_as="written"):
 
     @as_written()
     def censoring(self, y: Tensor) -> Tensor:
-        """Where `log_prob` is the log of a tail's probability, at two values of f."""
+        """Detect censored rows, where `log_prob` is a log tail probability at two values of f."""
         if self.support.discrete:
             return torch.zeros_like(y)
         f = torch.stack([self._like, self._like + 0.1])
@@ -123,11 +106,11 @@ class WrittenLaw(ByQuadrature, stored_as="written"):
             (((chance - tail).abs() < 1e-6 * tail) & (tail > 1e-9)).all(0).to(y)
             for tail in (1 - below, below)
         )
-        return right - left * (y > self.support.lower)  # a mass at the end is no bound
+        return right - left * (y > self.support.lower)  # mass at the lower end is not censoring
 
     def at_rows(self, index: Tensor, n: int) -> Law | None:
         def some(rows: Tensor) -> WrittenLaw:
-            keywords = {name: rows_of(part, rows, n) for name, part in self._keywords.items()}
+            keywords = {name: entries_at(part, rows, n) for name, part in self._keywords.items()}
             return WrittenLaw(self._forward, self._like[..., rows], keywords)
 
         one = some(index[:1])
@@ -152,6 +135,7 @@ class WrittenLaw(ByQuadrature, stored_as="written"):
 
 
 def _bounds(distribution: Distribution, like: Tensor) -> list[Tensor]:
+    """Return the lower and upper ends of the support, in the distribution's batch shape."""
     support, shape = support_of(distribution), distribution.batch_shape
     support = getattr(support, "base_constraint", support)
     ends = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)

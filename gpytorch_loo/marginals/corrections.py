@@ -1,8 +1,9 @@
-"""The density of a target given all the other observations, as each method has it.
+"""Corrections to the density of a target latent value t, given all the other observations.
 
-With q the Gaussian posterior and e_j the likelihood over its site, that is q(t) c(t) without the
-target's own site, where c(t) is the mean of the product of the other e_j under q(f | t). Each
-function returns its log but for a constant, as (nodes, T, ..., 1), and NaN where it has none.
+Let q be the Gaussian posterior, and e_j the likelihood of row j divided by its site. The density
+is q(t) c(t) with the target's site removed, where c(t) is the mean of the product of the other e_j
+under q(f | t). Each method approximates c(t) differently. It returns the log density up to a
+constant, of shape (nodes, targets, ..., 1), with NaN where the approximation is undefined.
 """
 
 from collections.abc import Callable
@@ -13,17 +14,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..errors import require_choice
 from ..gaussian.base import Marginals
-from ..gaussian.dense import DensePrior
-from ..gaussian.factor import DenseFactor
+from ..gaussian.dense import DenseFactor, DensePrior
 from ..gaussian.triangular import dot, fold_product
 from ..inference.ep import EP
 from ..inference.laplace import Laplace
+from ..inference.rule import Exact, SiteRule
 from ..likelihoods.expectation import log_mean_by_trapezoids
 from ..likelihoods.wrappers import HeldOut
 from .targets import Given, Targets
 
-_RELATED = 0.05  # a correlation
+_RELATED = 0.05  # the correlation with the target above which an improper factor gives NaN
 _TOLERANCE = {Laplace: 1e-4, EP: 1e-3}  # EP's evidence is stationary in its sites
 
 
@@ -32,7 +34,7 @@ def _total(terms: Tensor, given: Given) -> Tensor:
 
 
 def _cavity(targets: Targets, given: Given) -> Tensor:
-    """The log of q(t) over the target's own site, which need not be proper."""
+    """Return the log of q(t) divided by the target's site. The ratio need not be proper."""
     summary, offset = targets.summary, given.value - given.posterior.mean
     retained = dot(summary.retained, given.own) if targets.are_rows else 1.0
     slope = dot(summary.weights, given.own)
@@ -40,7 +42,7 @@ def _cavity(targets: Targets, given: Given) -> Tensor:
 
 
 def _over_sites(targets: Targets, shift: Tensor) -> tuple[Tensor, Tensor]:
-    """Minus the log of each site, and its slope, at this distance from the posterior mean."""
+    """Return minus each log site, and its slope, at an offset `shift` from the posterior mean."""
     weights, pull = targets.summary.weights, targets.summary.sites.precision * shift
     return shift * (0.5 * pull - weights), pull - weights
 
@@ -48,7 +50,11 @@ def _over_sites(targets: Targets, shift: Tensor) -> tuple[Tensor, Tensor]:
 def _gaussian_integral(
     targets: Targets, given: Given, precision: Tensor, slope: Tensor | None
 ) -> Tensor:
-    """Of q(f | t) times quadratics with this slope at its mean, which bring these precisions."""
+    """Return the log integral of q(f | t) times a Gaussian factor for each row, up to a constant.
+
+    `slope` is the log factors' slope at the mean of q(f | t), or None for zero. `precision` is the
+    site precision of each row once its factor is included.
+    """
     precision = precision.masked_fill(given.own, 0)
     finite = precision.isfinite().all(-1)
     covariance = targets.conditional_covariance(given)
@@ -71,11 +77,11 @@ def _conditional_mean(targets: Targets, given: Given, *, with_slope: bool) -> Te
 
 
 class _Factors(NamedTuple):
-    """Each q(f_j | t) over its site, as a Gaussian with a weight."""
+    """Each q(f_j | t) divided by its site, written as a weight times the Gaussian `cavity`."""
 
-    shift: Tensor
+    shift: Tensor  # the mean of q(f_j | t) minus the mean of q(f_j)
     variance: Tensor  # of q(f_j | t)
-    share: Tensor  # of its precision that is not the site's
+    share: Tensor  # of the precision of q(f_j | t) that does not come from the site
     cavity: Marginals
     log_weight: Tensor
     improper: Tensor
@@ -96,7 +102,11 @@ class _Factors(NamedTuple):
         return _Factors(shift, variance, share, cavity, log_weight, improper)
 
     def total(self, terms: Tensor, targets: Targets, given: Given) -> Tensor:
-        """An improper factor has no integral. That is let pass if it hardly depends on t."""
+        """Return the target's log density, given the log integral of each row's likelihood.
+
+        An improper factor has no integral. It is skipped if its row is nearly uncorrelated with
+        t, and otherwise the result is NaN.
+        """
         scales = given.posterior.variance * targets.summary.marginals.variance
         related = given.posterior.cross.square() > _RELATED**2 * scales
         terms = (terms + self.log_weight).masked_fill(self.improper, 0)
@@ -105,7 +115,7 @@ class _Factors(NamedTuple):
 
 
 def _factorised(targets: Targets, given: Given) -> Tensor:
-    """FACT takes the f_j as independent given t."""
+    """FACT treats the latent values f_j as independent given t."""
     factors, density, terms = _Factors.of(targets, given), targets.density, None
     if density.smooth and not density.closed_form:
         centre, width = targets.summary.marginals.mean + factors.shift, density.landmark.width
@@ -115,7 +125,7 @@ def _factorised(targets: Targets, given: Given) -> Tensor:
 
 
 def _one_step(targets: Targets, given: Given) -> Tensor:
-    """One parallel sweep of EP under q(f | t). It is FACT, and what the correlations add."""
+    """1STEP runs one parallel EP sweep under q(f | t): FACT plus a term for the correlations."""
     factors, summary = _Factors.of(targets, given), targets.summary
     tilted = targets.density.tilted(factors.cavity)
     precision, shift = tilted.sites.where(~factors.improper, summary.sites)
@@ -128,7 +138,7 @@ def _one_step(targets: Targets, given: Given) -> Tensor:
 
 
 def _nested(targets: Targets, given: Given) -> Tensor:
-    """TK and FULL: the prior of t, times the evidence from inference with t known."""
+    """TK and FULL multiply the prior of t by the evidence from Laplace or EP with t fixed."""
     rule, prior = targets.rule, given.prior
     assert isinstance(rule, Laplace | EP)
     if rule.tolerance == type(rule)().tolerance:
@@ -152,3 +162,29 @@ CORRECTIONS: dict[str, Callable[[Targets, Given], Tensor]] = {
     "1step": _one_step,
     "fact": _factorised,
 }
+
+
+_PLAIN = "gaussian", "local"
+KINDS = *_PLAIN, *CORRECTIONS
+_OF_RULE: dict[type, tuple[str, ...]] = {
+    Exact: KINDS,
+    Laplace: (*_PLAIN, "tk", "cm", "cm2", "fact"),
+    EP: (*_PLAIN, "full", "1step", "fact"),
+}
+
+
+def require_kind(kind: str, rule: SiteRule | None = None, name: str = "marginals") -> None:
+    """Refuse an unknown kind, or one that belongs to another method."""
+    require_choice(name, kind, KINDS)
+    own = next((kinds for owner, kinds in _OF_RULE.items() if isinstance(rule, owner)), _PLAIN)
+    if rule is not None and kind not in own:
+        other = "laplace" if kind in _OF_RULE[Laplace] else "ep"
+        raise ValueError(
+            f"{name}={kind!r} needs inference={other!r}, but the inference is {rule._name}, which "
+            f"has {', '.join(map(repr, own))}."
+        )
+
+
+def is_global(kind: str | None, rule: SiteRule) -> bool:
+    """Whether there is a correction to compute. For Gaussian noise it is one."""
+    return kind in CORRECTIONS and not isinstance(rule, Exact)

@@ -5,8 +5,7 @@ from torch import Tensor
 
 from ..errors import NumericalError
 from ..memory import spare_entries
-from ..progress import tick
-from ..workers import Workers
+from ..workers import Workers, tick
 from .corrections import CORRECTIONS
 from .targets import Targets
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..diagnostics import Diagnostics
 from ..gaussian.base import Marginals
 from ..likelihoods.density import Density
 from ..likelihoods.quadrature import Integral, Landmark, integrate, scale_of
@@ -15,8 +16,7 @@ from ..likelihoods.special import LOG_2PI
 from ..memory import require_memory
 from ..workers import Workers
 from .evaluate import evaluate
-from .nodes import interpolate
-from .spline import Spline
+from .nodes import Spline, interpolate
 from .targets import Targets
 
 #: From f and log p(y | f) to the log of a factor
@@ -30,6 +30,11 @@ _REACH = 6.0  # standard deviations
 def likelihood(f: Tensor, log_prob: Tensor) -> Tensor:
     """The `Factor` p(y | f)."""
     return log_prob
+
+
+def require_integral_memory(shape: tuple[int, ...], device: torch.device) -> None:
+    """Refuse to integrate the marginals of (..., m) points if that would not fit."""
+    require_memory(shape, _ARRAYS, device, "integrating the marginals")
 
 
 class Weighted(NamedTuple):
@@ -49,11 +54,10 @@ class Marginal:
     density: Density | None
     tilted: bool = False  # whether the likelihood is a factor
     correction: Spline | None = None
-    doubts: dict[str, Tensor] = field(default_factory=dict)
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)
 
     def __post_init__(self) -> None:
-        mean = self.base.mean
-        require_memory(mean.shape, _ARRAYS, mean.device, "integrating the marginals")
+        require_integral_memory(self.base.mean.shape, self.base.mean.device)
 
     @cached_property
     def _landmark(self) -> Landmark:
@@ -139,5 +143,5 @@ class Marginal:
 
         ends = (mean - reach).amin(0), (mean + reach).amax(0)
         wanted = wanted & (self.base.variance >= self._variance * 0.99)  # a known value needs none
-        spline, doubts = interpolate(log_correction, covered, *ends, wanted)
-        return replace(self, correction=spline, doubts=self.doubts | doubts)
+        spline, flags = interpolate(log_correction, covered, *ends, wanted)
+        return replace(self, correction=spline, diagnostics=self.diagnostics.plus(*flags))

@@ -1,12 +1,54 @@
-"""Where to evaluate a correction: at nodes that follow the mass, and more where needed."""
+"""A correction as a spline, through nodes that follow the mass, with more where they are needed."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from .. import findings
+from ..diagnostics import Diagnostic
+from ..gaussian.triangular import identity
 from ..likelihoods.quadrature import spaced
-from .spline import Spline
+
+
+@dataclass(frozen=True)
+class Spline:
+    """A not-a-knot cubic spline from `lower` to `upper`, extended linearly beyond them.
+
+    `values` has shape (nodes, ..., m), for m separate splines.
+    """
+
+    lower: Tensor
+    upper: Tensor
+    values: Tensor
+
+    @cached_property
+    def _slopes(self) -> Tensor:
+        eye = identity(len(self.values), self.values)
+        after, before = eye.roll(1, 1), eye.roll(-1, 1)
+        left, right = before + 4 * eye + after, 3 * (after - before)
+        left[0], right[0] = eye[0] + 2 * eye[1], (4 * eye[1] + eye[2] - 5 * eye[0]) / 2
+        left[-1], right[-1] = left[0].flip(0), -right[0].flip(0)
+        return torch.tensordot(torch.linalg.solve(left, right), self.values, 1)
+
+    def __call__(self, f: Tensor) -> Tensor:
+        """Evaluate the splines at `f`, of shape (samples, ..., m)."""
+        last = len(self.values) - 1
+        position = ((f - self.lower) * (last / (self.upper - self.lower))).nan_to_num_(0, 0, 0)
+        inside = position.clamp(0, last)
+        index = inside.long().clamp_max_(last - 1)
+        start, slope = self.values.gather(0, index), self._slopes.gather(0, index)
+        rise, end = self.values.gather(0, index + 1) - start, self._slopes.gather(0, index + 1)
+        t, beyond = inside - index, position - inside
+        cubic = slope + t * (3 * rise - 2 * slope - end + t * (slope + end - 2 * rise))
+        return start + t * cubic + beyond * slope.where(beyond < 0, end)
+
+    def sampled(self, count: int) -> Tensor:
+        """Return the values at `count` evenly spaced nodes, of shape (count, ..., m)."""
+        return self(spaced(self.lower, self.upper, count))
+
 
 #: From nodes, (K, ..., m), and a mask of the points that want them, to the log correction
 Evaluate = Callable[[Tensor, Tensor], Tensor]
@@ -22,8 +64,8 @@ _REFINE, _DOUBT, _UNDEFINED = 2e-3, 3e-2, 1e-3
 
 def interpolate(
     evaluate: Evaluate, covered: Covered, lower: Tensor, upper: Tensor, wanted: Tensor
-) -> tuple[Spline, dict[str, Tensor]]:
-    """The log correction, and its doubts. The ends must span the mass without the correction."""
+) -> tuple[Spline, list[Diagnostic]]:
+    """Return the log correction and its flags. The ends must span the uncorrected mass."""
     values = lower.new_zeros(FIRST_NODES, *lower.shape)
     pending, profile = wanted, _Profile(covered, Spline(lower, upper, values))
     for move in range(_MOVES):
@@ -48,7 +90,10 @@ def interpolate(
         undefined = undefined + profile.mean(pending & ~new.isfinite())
         error = profile.mean(_interpolation_error(spline)).where(pending, error)
     unsure = ~(error < _DOUBT) | (undefined >= _UNDEFINED)
-    return spline, {"growth": wanted & growing, "correction": wanted & unsure & ~growing}
+    return spline, [
+        findings.GROWING_CORRECTION(wanted & growing),
+        findings.ROUGH_CORRECTION(wanted & unsure & ~growing),
+    ]
 
 
 class _Profile:

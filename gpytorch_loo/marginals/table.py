@@ -1,12 +1,13 @@
 """Marginals, or mixtures of them, as values on a grid."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .. import findings
+from ..diagnostics import Diagnostic, Diagnostics, Finding
 from ..gaussian.base import Marginals
 from ..likelihoods.quadrature import spaced
 from ..memory import require_memory, spare_entries
@@ -25,7 +26,7 @@ class Table(NamedTuple):
     log_density: Tensor
     latent: Marginals
     log_predictive: Tensor | None
-    doubts: dict[str, Tensor]
+    diagnostics: Diagnostics
 
 
 def tabulate(marginals: Sequence[Marginal], log_weights: Tensor, *, stacked: bool) -> Table:
@@ -69,19 +70,22 @@ def tabulate(marginals: Sequence[Marginal], log_weights: Tensor, *, stacked: boo
     def share(function: Callable[[Marginal], Tensor]) -> Tensor:
         return (weights * each(function)).sum(0) > _NEGLIGIBLE
 
-    doubts = {why: share(partial(_doubt, why)) for why in marginals[0].doubts}
+    def flagged(kind: Finding) -> Diagnostic:
+        return kind(share(lambda one: one.diagnostics.of(kind).flagged(one.base.mean)))
+
+    flags = Diagnostics(flagged(one.kind) for one in marginals[0].diagnostics)
     if marginals[0].density is None:
         predictive, unsure = None, share(lambda one: one.whole.unsure)
     else:
         predictive = (each(lambda one: one.predictive[0]) + log_weights).logsumexp(0)
         unsure = share(lambda one: one.predictive[1])
     return Table(
-        grid, values, Marginals(mean, variance), predictive, doubts | {"quadrature": unsure}
+        grid,
+        values,
+        Marginals(mean, variance),
+        predictive,
+        flags.plus(findings.POOR_INTEGRAL(unsure)),
     )
-
-
-def _doubt(reason: str, marginal: Marginal) -> Tensor:
-    return marginal.doubts[reason]
 
 
 def _ends(marginal: Marginal) -> Tensor:

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..gaussian.base import Prior, SitePosterior, Summary
-from ..gaussian.factor import DenseFactor
+from ..gaussian.base import MemoryBudget, Prior, SitePosterior, Summary
+from ..gaussian.dense import DenseFactor
 from ..gaussian.triangular import diagonal
-from ..gaussian.whitened import dense_prior
 from ..inference.rule import SiteRule
 from ..likelihoods.density import Density
 from ..memory import require_memory
@@ -63,8 +62,8 @@ class Targets:
         prior: Prior, density: Density, rule: SiteRule, posterior: SitePosterior, new: Link | None
     ) -> "Targets":
         """`new` is the prior at new inputs, if they are not the rows."""
-        require_dense(prior, None if new is None else new.mean.shape[-1])
-        covariance, summary = dense_prior(prior), posterior.summary
+        require_correction_memory(prior.budget, None if new is None else new.mean.shape[-1])
+        covariance, summary = prior.matrix(), posterior.summary
         if new is None:
             links = (
                 Link(prior.mean, diagonal(covariance), covariance),
@@ -93,8 +92,8 @@ class Targets:
         return matrix
 
 
-def require_dense(prior: Prior, count: int | None) -> None:
-    """Refuse a global correction at so many new inputs, or at the rows, if it would not fit."""
-    shape, device, work = prior.shape, prior.mean.device, "a global correction, which is dense,"
-    require_memory((*shape, shape[-1]), _MATRICES, device, work, remedy="Use the 'local' kind")
-    require_memory((*shape, count or 0), _CROSSES, device, work)
+def require_correction_memory(budget: MemoryBudget, count: int | None) -> None:
+    """Refuse a global correction at `count` new inputs, or at the rows, if it would not fit."""
+    work = "a global correction, which is dense,"
+    budget.require_dense(_MATRICES, work, "Use the 'local' kind")
+    require_memory((*budget.shape, count or 0), _CROSSES, budget.device, work)

@@ -1,4 +1,4 @@
-"""torch's L-BFGS, with a stopping rule and ways around the places where it would stick."""
+"""PyTorch's L-BFGS, with a stopping rule and restarts for the places where it stalls."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 _LINE_SEARCH_EVALUATIONS = 10
-_LONG_SEARCH, _PATIENCE, _NEGLIGIBLE = 4, 4, 1e-6  # evaluations; such steps; a relative gain
+# A descent stops after 4 line searches of over 4 evaluations that each gain a negligible share.
+_LONG_SEARCH, _PATIENCE, _NEGLIGIBLE = 4, 4, 1e-6
 _HOPS = (0.1, 0.1, 0.2, 0.2, 0.4, 0.4, 0.8, 0.8)
-_STALLED = 30  # times the tolerance
-_SPIKE_HEIGHT = 0.01  # a level point may be this much worse than the spike beside it
+_STALLED = 30  # a stalled search counts as converged within this multiple of the tolerance
+_SPIKE_HEIGHT = 0.01  # a stationary point is preferred to a spike whose loss is this much lower
 _CLIFF = 1e-3  # a stall at a smaller gradient is put down to rounding
 
 
@@ -23,11 +24,11 @@ class Evaluation(NamedTuple):
 
     @property
     def steepness(self) -> float:
-        """The gradient's largest entry."""
+        """The largest absolute entry of the gradient."""
         return float(self.gradient.abs().max())
 
 
-#: It returns None where it is undefined.
+#: Evaluates the loss at a point, or returns None where the loss is undefined
 Function = Callable[[Tensor], Evaluation | None]
 
 
@@ -36,11 +37,12 @@ def minimise(
 ) -> tuple[Evaluation, int, bool]:
     """Return the best point, the steps taken, and whether the gradient there is small enough.
 
-    That is `tolerance`, or `_STALLED` times it if rounding or an edge bars the way further.
-    Laplace's evidence has a spike wherever a mode of the posterior is about to vanish. A spike
-    is no optimum, so a descent that ends in one starts again from its far side.
+    The gradient must be within `tolerance`, or within `_STALLED` times that if rounding or a
+    boundary prevents progress. Laplace's evidence has a spike wherever a mode of the posterior is
+    about to vanish. A spike is no optimum, so a descent that ends in one restarts beyond it.
     """
-    level = start if start.steepness <= _STALLED * tolerance else None  # the best such point
+    # The lowest point so far whose gradient is small enough for a stalled search
+    level = start if start.steepness <= _STALLED * tolerance else None
 
     def watched(point: Tensor) -> Evaluation | None:
         nonlocal level
@@ -69,7 +71,7 @@ def minimise(
 def descend(
     function: Function, start: Evaluation, tolerance: float, max_steps: int
 ) -> tuple[Evaluation, int]:
-    """Go downhill until the gradient is small or the way is barred. Also returns the steps."""
+    """Run L-BFGS until the gradient is small or it stalls; return the point and the step count."""
     point = start.point.clone().requires_grad_()
     current, seen = start, [start]
 

@@ -1,4 +1,4 @@
-"""The stages that surround L-BFGS, each for a trap of GP hyperparameters."""
+"""Steps before, during and after L-BFGS that avoid the usual traps of GP hyperparameters."""
 
 import math
 
@@ -17,7 +17,7 @@ _LIMITS, _PRICE = (1e3, 1e4, 1e5), 5e-4
 def warm_up(
     function: Function, layout: Layout, start: Evaluation, max_steps: int
 ) -> tuple[Evaluation, int]:
-    """Find the hyperparameters' rough size. Also returns the steps taken."""
+    """Find the hyperparameters' rough size; return that point and the number of steps taken."""
     current, steps = _descend_tied(function, layout, start, max_steps)
     rescaled = _scan_length_scales(function, layout, current)
     if rescaled is current:
@@ -27,9 +27,10 @@ def warm_up(
 
 
 class Floor:
-    """A penalty on length scales that shrink to a tiny share of their size at `start`.
+    """A loss plus a penalty on length scales that fall below a thousandth of their `start`.
 
-    The evidence can rise without limit that way, and GPyTorch's distances lose their digits.
+    The evidence can rise without limit as a length scale shrinks, and GPyTorch's distances then
+    lose their precision.
     """
 
     def __init__(self, function: Function, layout: Layout, start: Evaluation) -> None:
@@ -42,15 +43,15 @@ class Floor:
         return found and Evaluation(point, found.loss + penalty, found.gradient - depth)
 
     def depth(self, point: torch.Tensor) -> torch.Tensor:
-        """How far each coordinate is below the floor."""
+        """Return how far each coordinate is below the floor, or zero if it is above."""
         return (self._floor - point).clamp_min(0)
 
 
 def rein_in(function: Function, scales: torch.Tensor, best: Evaluation) -> Evaluation:
-    """Bring back scales that have run off towards infinity, where that costs next to nothing.
+    """Cap the scales that have run off towards infinity, if the loss barely rises.
 
-    Degrees of freedom and dispersions do so when the data need no heavy tail, and torch's
-    float32 densities then lose all their digits.
+    `scales` is a mask over the coordinates. Degrees of freedom and dispersions diverge when the
+    data need no heavy tail, and torch's float32 densities then lose all their precision.
     """
     current = best
     for limit in map(math.log, _LIMITS):

@@ -16,21 +16,31 @@ from ..errors import (
     require_seed,
     warn,
 )
-from ..forecasts.crps import crps
-from ..forecasts.forecast import Forecast
-from ..forecasts.quantiles import quantiles
-from ..forecasts.warped import in_range, strays
 from ..gaussian.base import Marginals
 from ..likelihoods.quadrature import leading
-from ..progress import bar, ticks_to
+from ..predictive.crps import crps
+from ..predictive.mixture import Predictive
+from ..predictive.quantiles import in_range, quantiles, strays
 from ..seeding import offspring
-from .spread import average
+from ..validation.spread import average
+from ..workers import bar, ticks_to
 
 _SCORES = "crps", "rmse", "brier", "accuracy"
 
 
 class Score(NamedTuple):
-    """A mean over the points, and its standard error, as `LOOResult.score` returns them."""
+    """A mean over the points and its standard error, as `LOOResult.score` returns them.
+
+    Attributes:
+        value: The mean score, with the model's batch shape and any axis for outputs.
+        se: Its standard error, which counts groups as the independent terms.
+
+    Example:
+        >>> import gpytorch_loo as gloo
+        >>> from gpytorch_loo._examples import classifier
+        >>> round(gloo.loo(classifier()).score("accuracy").value.item(), 2)
+        0.7
+    """
 
     value: Tensor
     se: Tensor
@@ -38,35 +48,35 @@ class Score(NamedTuple):
 
 @dataclass(frozen=True)
 class Checks:
-    """The forecasts of a result's models. Answers are (..., n), with any outputs after that."""
+    """The predictives of a result's models. Answers are (..., n), with any outputs after that."""
 
-    forecasts: Sequence[Forecast]
+    predictives: Sequence[Predictive]
     side_by_side: bool  # whether several models are outputs of the same rows
 
     def __post_init__(self) -> None:
-        if not self.forecasts:
+        if not self.predictives:
             raise ValueError(
                 "This result was stored by a version that kept neither y nor its distribution. "
                 "Call gloo.loo again, or `loo` of a stored posterior."
             )
 
-    def each(self, function: Callable[[Forecast], Tensor]) -> Tensor:
+    def each(self, function: Callable[[Predictive], Tensor]) -> Tensor:
         """Put the models' answers together. They may have leading axes of their own."""
         with bar(None, "Checking", None, "value") as shown, ticks_to(shown), torch.no_grad():
-            parts = [function(own) for own in self.forecasts]
-        if self.forecasts[0].columns:  # a list has no such member
+            parts = [function(own) for own in self.predictives]
+        if self.predictives[0].columns:  # a list has no such member
             return parts[0].mT.clone()
         return torch.stack(parts, -1) if self.side_by_side else torch.cat(parts, -1)
 
     @property
     def has_outputs(self) -> bool:
         """Whether the answers have a last axis for outputs."""
-        return self.side_by_side or self.forecasts[0].columns
+        return self.side_by_side or self.predictives[0].columns
 
     @property
     def all_labels(self) -> bool:
         """Whether every model is a classifier."""
-        return all(own.support.labels for own in self.forecasts)
+        return all(own.support.labels for own in self.predictives)
 
     @property
     def y(self) -> Tensor:
@@ -147,12 +157,13 @@ class Checks:
 
     def _of_labels(self, name: str) -> Tensor:
         if not self.all_labels:
+            remedy = "`elpd` and `pit()`" if bool(self.censoring.any()) else "'crps' or 'rmse'"
             raise ValueError(
-                f"score({name!r}) is for classes, and this likelihood's y is a quantity. Use "
-                "'crps' or 'rmse'."
+                f"score({name!r}) is for classes, and this likelihood's y is a quantity. "
+                f"Use {remedy}."
             )
 
-        def terms(own: Forecast) -> Tensor:
+        def terms(own: Predictive) -> Tensor:
             chances = own.chances()
             hits = leading(torch.arange(len(chances), device=own.y.device), own.y) == own.y
             if name == "brier":
@@ -163,7 +174,7 @@ class Checks:
         return self.each(terms)
 
     def _require_order(self, what: str) -> None:
-        if not all(own.support.ordered for own in self.forecasts):
+        if not all(own.support.ordered for own in self.predictives):
             raise ValueError(
                 f"{what} needs an ordered y, and these are classes. `mean` has their "
                 "probabilities, and score('brier') and score('accuracy') judge them."
@@ -180,11 +191,11 @@ _STRAYS = (
 )
 
 
-def _censoring(own: Forecast) -> Tensor:
+def _censoring(own: Predictive) -> Tensor:
     return torch.zeros_like(own.y) if own.censoring is None else own.censoring
 
 
-def _bracket(own: Forecast) -> Tensor:
+def _bracket(own: Predictive) -> Tensor:
     lower, upper, discrete, *_ = own.support
     values = [own.y - 1, own.y] if discrete else [own.y]
     if not discrete and bool(((own.y == lower) | (own.y == upper)).any()):  # an end may have mass

@@ -8,11 +8,12 @@ from typing import Any
 import pandas as pd
 import torch
 
+from ..diagnostics import listed
 from ..errors import ReliabilityWarning, require_choice, require_seed, warn
+from ..validation.spread import average, group_sums, standard_error
 from .entrants import Entrant, entrants
-from .page import html_with_notes, with_notes
+from .printing import html_with_notes, with_notes
 from .result import LOOResult
-from .spread import group_sums, standard_error
 from .weights import pseudo_bma, stacking
 
 SMALL, _ERRORS = 4.0, 2.0  # a difference that is acted on: in nats, and in standard errors
@@ -22,7 +23,22 @@ _MOST_DECIMALS = 6
 
 
 class Comparison(pd.DataFrame):
-    """The table that `gloo.compare` returns. It prints with its `attrs["notes"]` below it."""
+    """The pandas table that `gloo.compare` returns, with the best model first.
+
+    Attributes:
+        elpd, se, p_loo: Columns with each model's score, as in `LOOResult`.
+        elpd_diff, se_diff: The paired difference from the best model, and its standard error.
+        weight: The model's weight in a mixture of the predictions.
+        flagged: The number of points that are not to be trusted.
+        attrs: Its entry "notes" has the sentences that are printed below the table.
+
+    Example:
+        >>> import gpytorch_loo as gloo
+        >>> from gpytorch_loo._examples import regression
+        >>> table = gloo.compare({"a": gloo.loo(regression(0.2)), "b": gloo.loo(regression())})
+        >>> table.index[0], round(float(table["weight"].iloc[0]), 2)
+        ('b', 1.0)
+    """
 
     @property
     def _constructor(self) -> type["Comparison"]:
@@ -72,6 +88,13 @@ def compare(
     Warns:
         ReliabilityWarning: The best of many models leads by no more than chance would give, or
             the scores are not of the same kind.
+
+    Example:
+        >>> import gpytorch_loo as gloo
+        >>> from gpytorch_loo._examples import regression
+        >>> results = {scale: gloo.loo(regression(scale)) for scale in (0.2, 1.0)}
+        >>> gloo.compare(results)["elpd_diff"].round(1).to_dict()
+        {1.0: 0.0, 0.2: -12.1}
     """
     require_choice("weights", weights, ("stacking", "pseudo-bma+"))
     seed, each = require_seed(seed), entrants(results, log_jacobian)
@@ -84,7 +107,10 @@ def compare(
         raise ValueError("Every model has an elpd of minus infinity. Use loo(method='auto').")
     observed, groups = best.observed.expand_as(scores), best.groups
     differences = scores - scores[0]
-    errors = standard_error(differences, observed, groups).where(differences.any(-1), 0)
+    # This error is cluster-robust: the spread of the groups' sizes is no part of it.
+    errors = (average(differences, observed, groups)[1] * observed.sum(-1)).where(
+        differences.any(-1), 0
+    )
     columns = {
         "elpd": scores.sum(-1),
         "se": standard_error(scores, observed, groups),
@@ -107,8 +133,7 @@ def compare(
 
 
 def _listed(names: list[Hashable]) -> str:
-    more = len(names) - _MAX_NAMES
-    return ", ".join(map(repr, names[:_MAX_NAMES])) + f" and {more:,} more" * (more > 0)
+    return listed(list(map(repr, names)), _MAX_NAMES)
 
 
 def _differences(table: pd.DataFrame, best: Entrant) -> list[str]:
@@ -165,7 +190,7 @@ def _kinds(each: list[Entrant]) -> list[str]:
 
 def _caveats(each: list[Entrant]) -> list[str]:
     """What the results' own printouts say, as far as it bears on their ranking."""
-    notes, mixed = [], not all(one.optimistic for one in each)
+    notes, mixed = [], not all(one.seen for one in each)
     for text, names in (
         (
             "Points are still flagged in {}. Print each result to see what to do.",
@@ -178,7 +203,12 @@ def _caveats(each: list[Entrant]) -> list[str]:
         (
             "Only the hyperparameters of {} may have seen the left-out data, which favours them. "
             "Pass the same hyperparameters= for all.",
-            [one.name for one in each if one.optimistic and mixed],
+            [one.name for one in each if one.seen and mixed],
+        ),
+        (
+            "Hyperparameters of {} were held fixed in the folds. If they were fitted to these "
+            "data, the scores are optimistic, and most of all for the model that has most of them.",
+            [one.name for one in each if (one.holds_fixed and not one.seen) or not mixed],
         ),
     ):
         notes += [text.format(_listed(names))] * bool(names)

@@ -22,6 +22,14 @@ class MarginalDensities:
         log_predictive: The log density of each y under its marginal: (..., m). None at new inputs
             without a y.
         flagged: Where the density is not to be trusted: (..., m).
+
+    Example:
+        >>> import gpytorch_loo as gloo
+        >>> from gpytorch_loo._examples import classifier
+        >>> densities = gloo.infer(classifier()).marginals("fact", [[0.5]])
+        >>> area = densities.log_density.exp().mul(densities.grid.diff()[:, :1]).sum()
+        >>> round(area.item(), 3)
+        1.0
     """
 
     kind: str

@@ -8,10 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import findings
 from ..errors import ReliabilityWarning, require, warn
-from .report import estimator_fails, is_optimistic
+from ..memory import require_memory
+from ..tables import row_labels, shared_labels
 from .result import LOOResult
 
+_ARRAYS, _MATRICES = 16, 4  # of all the scores, and of all pairs of models, at the peak
 _SAME = 1e-5  # relative: float32, and a transform there and back
 _MOST_ROUNDING = 0.02  # of the spread
 _FEW_KEYS = 8  # distinct rows, of which two inputs may have the same table by chance
@@ -27,12 +30,13 @@ class Entrant:
     p_loo: float
     flagged: int
     fails: bool  # whether its estimator is past the point where that fails
-    optimistic: bool
+    seen: bool  # whether all its hyperparameters may have seen the left-out data
+    holds_fixed: bool  # whether some of them were held fixed
     groups: Tensor | None
     y: Tensor | None  # (n, outputs)
     censoring: Tensor | None
     keys: Tensor | None
-    kind: str | None  # of y: see `Forecast.kind`
+    kind: str | None  # of y: see `Predictive.kind`
     log_jacobian: Tensor | None = None
 
 
@@ -52,9 +56,22 @@ def entrants(results: Any, log_jacobian: Any) -> list[Entrant]:
                 f"results[{name!r}] must be a LOOResult, but is a {type(result).__name__}. Pass "
                 "gloo.loo(model), or posterior.loo()."
             )
-        device = each[0].pointwise.device if each else result.pointwise.device
+    scores = [result.pointwise for result in results.values()]
+    count, device = sum(part.shape[:-1].numel() for part in scores), scores[0].device
+    work, remedy = f"comparing {count:,} models", "Compare fewer at a time"
+    require_memory(
+        (count, max(part.shape[-1] for part in scores)), _ARRAYS, device, work, "results", remedy
+    )
+    require_memory((count, count), _MATRICES, device, work, "results", remedy)
+    for name, result in results.items():
         own = _members(name, result, device)
         values = (log_jacobian or {}).get(name)
+        shared_labels(
+            {
+                f"results[{name!r}]": result._row_labels,
+                f"log_jacobian[{name!r}]": row_labels(values),
+            }
+        )
         each += own if values is None else [_adjusted(one, values) for one in own]
     if len({one.name for one in each}) < len(each):
         raise ValueError("A batch's members are named like 'name[0]'. Rename the other results.")
@@ -72,13 +89,14 @@ def entrants(results: Any, log_jacobian: Any) -> list[Entrant]:
 
 def _members(name: Hashable, result: LOOResult, device: torch.device) -> list[Entrant]:
     shape, y, censoring, keys, kind = result.pointwise.shape, None, None, None, None
-    if forecasts := result._forecasts:
+    if predictives := result._predictives:
         checks = result._checks
         y, censoring = (p.reshape(*shape, -1).to(device) for p in (checks.y, checks.censoring))
-        rows = [own.keys for own in forecasts[: 1 if checks.side_by_side else None]]
+        rows = [own.keys for own in predictives[: 1 if checks.side_by_side else None]]
         keys = torch.cat([part for part in rows if part is not None]).to(device)
-        kind = ", ".join(dict.fromkeys(own.kind for own in forecasts))
+        kind = ", ".join(dict.fromkeys(own.kind for own in predictives))
     pointwise, observed = result.pointwise.to(device), result._where_observed().to(device)
+    treatments = result._diagnostics.of(findings.HYPERPARAMETERS)
     p_loo, flagged = result.p_loo, result.flagged.sum(-1)
     return [
         Entrant(
@@ -87,8 +105,9 @@ def _members(name: Hashable, result: LOOResult, device: torch.device) -> list[En
             observed[index],
             float(p_loo[index]),
             int(flagged[index]),
-            estimator_fails(result._notes),
-            is_optimistic(result._treatment),
+            bool(result._diagnostics.of(*findings.ESTIMATOR_FAILS)),
+            any(treatment.figures["seen"] for treatment in treatments),
+            any(treatment.figures["fixed"] for treatment in treatments),
             None if result._groups is None else result._groups.to(device),
             None if y is None else y[index],
             None if censoring is None else censoring[index],

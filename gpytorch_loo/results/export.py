@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from .. import findings
 from ..errors import optional_module, warn
-from .report import MAX_K
+from ..tables import RowLabels, as_index
 
 
-def frame_of(columns: dict[str, Tensor | None], like: Tensor) -> pd.DataFrame:
+def frame_of(
+    columns: dict[str, Tensor | None], like: Tensor, labels: RowLabels | None
+) -> pd.DataFrame:
     """A row for each entry of `like`, (..., n). A further axis gives a column for each output."""
     data: dict[str, Tensor] = {}
     for name, values in columns.items():
@@ -21,8 +24,15 @@ def frame_of(columns: dict[str, Tensor | None], like: Tensor) -> pd.DataFrame:
             data[name] = values.expand_as(like)
     batch = [f"model_{axis}" for axis in range(like.dim() - 1)] if like.dim() > 2 else ["model"]
     index: pd.Index[Any] = pd.RangeIndex(like.shape[-1], name="row")
+    if labels is not None and not (
+        (given := as_index(labels)).equals(index) and given.name is None
+    ):
+        index = given
     if like.dim() > 1:
-        index = pd.MultiIndex.from_product(list(map(range, like.shape)), names=[*batch, "row"])
+        *members, rows = np.indices(like.shape).reshape(like.dim(), -1)
+        levels = (index.get_level_values(level)[rows] for level in range(index.nlevels))
+        names = ["row" if name is None and index.nlevels == 1 else name for name in index.names]
+        index = pd.MultiIndex.from_arrays([*members, *levels], names=[*batch, *names])
     return pd.DataFrame({k: v.flatten().cpu().numpy().copy() for k, v in data.items()}, index)
 
 
@@ -54,8 +64,18 @@ def elpd_data(result: Any, observed: Tensor, grouped: bool) -> Any:
     zero = result.pointwise.new_zeros(result.pointwise.shape)
     shape = zero if result.pareto_k is None else result.pareto_k.where(~result.refitted, 0)
     elpd, se, p_loo = float(result.elpd), float(result.se), float(result.p_loo)
-    shared = {"n_samples": 0, "n_data_points": len(rows), "warning": bool(result.flagged.any())}
-    shared |= {"pareto_k": array(shape, "pareto_k"), "scale": "log", "good_k": MAX_K}  # type: ignore[dict-item]
+    counts = [note.figures["draws"] for note in result._diagnostics.of(findings.WEIGHTS)]
+    draws = min(counts) if counts and result.pareto_k is not None else 0
+    shared: dict[str, Any] = {
+        "n_samples": draws,
+        "n_data_points": len(rows),
+        "warning": bool(result.flagged.any()),
+    }
+    shared |= {
+        "pareto_k": array(shape, "pareto_k"),
+        "scale": "log",
+        "good_k": findings.pareto_limit(draws) if draws else 0.7,
+    }
     pointwise = array(result.pointwise, "elpd_i")
     if source.__name__ == "arviz" and source.__version__.startswith("0."):
         fields = {"elpd_loo": elpd, "se": se, "p_loo": p_loo, **shared, "loo_i": pointwise}

@@ -1,7 +1,5 @@
 """The result of leave-one-out cross-validation."""
 
-import functools
-import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, overload
@@ -10,14 +8,15 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..forecasts.forecast import Forecast
+from ..diagnostics import Diagnostics
 from ..gaussian.base import Marginals
-from ..storage import read_format, with_format
-from . import report
+from ..predictive.mixture import Predictive
+from ..storage import read_diagnostics, read_format, store_diagnostics, with_format
+from ..tables import RowLabels
+from ..validation.spread import standard_error
 from .checks import Checks, Score
 from .export import elpd_data, frame_of
-from .page import Page
-from .spread import average, standard_error
+from .printing import page_of
 
 _Scorer = str | Callable[[Tensor, Tensor, Tensor], Any]
 _COLUMNS = (
@@ -45,10 +44,20 @@ class LOOResult:
             "exact", and inference other than MCMC; otherwise None.
         elbo_gap: For a variational model, how far its own q is below the ELBO's optimum, which
             is what was scored, in nats. Otherwise None.
-        pareto_k: The shape of the importance weights' tail, which should be below 0.7. For draws
-            and for designs of over 280 points; otherwise None.
+        pareto_k: The shape of the importance weights' tail, which for S draws should be below
+            min(1 - 1 / log10(S), 0.7). For draws and designs of over 280 points; otherwise None.
         relative_ess: The effective share of the draws or design points under them, or None.
         mc_error: The Monte Carlo standard error of `elpd`, if it rests on draws. Otherwise None.
+        elpd, se, p_loo: The total score, its standard error, and the effective number of
+            parameters.
+        flagged: Where the values are not to be trusted. The printout says why.
+
+    Example:
+        >>> import gpytorch_loo as gloo
+        >>> from gpytorch_loo._examples import regression
+        >>> result = gloo.loo(regression())
+        >>> round(result.elpd.item(), 2), round(result.se.item(), 2), bool(result.flagged.any())
+        (-8.49, 2.52, False)
     """
 
     pointwise: Tensor
@@ -64,17 +73,15 @@ class LOOResult:
     relative_ess: Tensor | None = None
     mc_error: Tensor | None = None
     _training: Tensor  # log p(y_i | all the data)
-    _doubts: dict[str, Tensor]  # for each reason in `report.DOUBTS`, the points that it flags
+    _diagnostics: Diagnostics
     _groups: Tensor | None  # each point's, numbered from 0; None if each is alone
-    _group_names: tuple[Any, ...] | None = None  # the user's label for each number
-    _observed: Tensor | None = None  # None if no y is missing
-    _closed_form: bool
-    _cavities: bool = True  # whether it rests on them, unless it is in closed form
-    _treatment: str | None = None  # of the hyperparameters, unless they were held fixed
+    _group_names: tuple[Any, ...] | None  # the user's label for each number
+    _row_labels: RowLabels | None  # the user's pandas index
+    _observed: Tensor | None  # None if no y is missing
+    _basis: str  # see `Estimate`
     _inference: str
-    _method: str = ""  # in words, once `Posterior` has named it
-    _notes: tuple[str, ...] = ()
-    _forecasts: tuple[Forecast, ...] = ()  # one for each model of a list
+    _method: tuple[str, str | None, str | None]  # its name, its marginals, and WAIC's form
+    _predictives: tuple[Predictive, ...]  # one for each model of a list
 
     @property
     def elpd(self) -> Tensor:
@@ -94,20 +101,45 @@ class LOOResult:
     @property
     def flagged(self) -> Tensor:
         """The points whose values are not to be trusted. The printout says why."""
-        return functools.reduce(operator.or_, self._doubts.values())
+        return self._diagnostics.flagged(self.pointwise)
 
     def pit(self, seed: int = 0) -> Tensor:
-        """The probability integral transform: P(Y_i <= y_i) under each left-out distribution.
+        """Return the probability integral transform, P(Y_i <= y_i), of each left-out prediction.
 
-        It is uniform if the model is right. For discrete or censored y it is drawn, with this
-        seed, from the range that the observation leaves open. It is NaN where y is missing.
+        It is uniform if the model is right. For discrete or censored y it is drawn from the range
+        that the observation leaves open.
+
+        Args:
+            seed: The seed of those draws.
+
+        Returns:
+            A value between 0 and 1 for each y. It is NaN where y is missing.
+
+        Example:
+            >>> import gpytorch_loo as gloo
+            >>> from gpytorch_loo._examples import regression
+            >>> round(gloo.loo(regression()).pit().mean().item(), 2)
+            0.52
         """
         return self._checks.pit(seed)
 
     def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
-        """The lower and upper ends of each left-out distribution's central interval for y.
+        """Return the central interval for y under each left-out prediction.
 
-        For discrete y the ends are whole and included, so it covers at least `level`.
+        Args:
+            level: The probability that an interval holds. For discrete y the ends are whole and
+                included, so it holds at least this much.
+
+        Returns:
+            The lower ends and the upper ends, each with the shape of y.
+
+        Example:
+            >>> import gpytorch_loo as gloo
+            >>> from gpytorch_loo._examples import regression
+            >>> model = regression()
+            >>> lower, upper = gloo.loo(model).interval(0.9)
+            >>> int(((lower < model.y) & (model.y < upper)).sum())  # of 20
+            18
         """
         return self._checks.interval(level)
 
@@ -118,12 +150,22 @@ class LOOResult:
     def score(self, name: _Scorer, *, pointwise: Literal[True]) -> Tensor: ...
 
     def score(self, name: _Scorer, *, pointwise: bool = False) -> Score | Tensor:
-        """A mean score of the left-out predictions, and its standard error, for each output.
+        """Score the left-out predictions by another rule than the log density.
 
         Args:
             name: "crps" or "rmse"; for classes "brier" or "accuracy"; or a function that takes the
                 tensors (y, mean, variance) and returns a value for each y.
             pointwise: Whether to return each point's term instead. For "rmse" it is squared.
+
+        Returns:
+            The mean score and its standard error, for each output.
+
+        Example:
+            >>> import gpytorch_loo as gloo
+            >>> from gpytorch_loo._examples import regression
+            >>> value, se = gloo.loo(regression()).score("rmse")
+            >>> round(value.item(), 2), round(se.item(), 2)
+            (0.39, 0.05)
         """
         moments = Marginals(self.mean, self.variance)
         if pointwise:
@@ -131,57 +173,61 @@ class LOOResult:
         return self._checks.score(name, moments, self._groups)
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each point: y, the pointwise members, and `p_loo`, which shows influence."""
+        """Return the pointwise values as a pandas table.
+
+        Returns:
+            A row for each point, under the index of the data if they had one. Its columns are y,
+            the pointwise attributes, and `p_loo`, which shows each point's influence.
+
+        Example:
+            >>> import gpytorch_loo as gloo
+            >>> from gpytorch_loo._examples import regression
+            >>> table = gloo.loo(regression()).to_frame()
+            >>> int(table["pointwise"].idxmin())  # the row that was predicted worst
+            1
+        """
         columns: dict[str, Tensor | None] = {}
-        if self._forecasts:
+        if self._predictives:
             censored = self._checks.censoring != 0
             columns = {"y": self._checks.y, "censored": censored if censored.any() else None}
-        columns |= {"group": self._groups, "pointwise": self.pointwise, "p_loo": self._influence}
-        frame = frame_of(columns | {name: getattr(self, name) for name in _COLUMNS}, self.pointwise)
+        alone = torch.arange(self.pointwise.shape[-1]) if self._group_names else None
+        columns |= {
+            "group": alone if self._groups is None else self._groups,
+            "pointwise": self.pointwise,
+            "p_loo": self._influence,
+        }
+        frame = frame_of(
+            columns | {name: getattr(self, name) for name in _COLUMNS},
+            self.pointwise,
+            self._row_labels,
+        )
         if self._group_names is not None:
             frame["group"] = frame["group"].map(dict(enumerate(self._group_names)))
         return frame
 
     def to_arviz(self) -> Any:
-        """An `ELPDData` of the installed ArviZ, for `arviz.compare`. It takes a single model."""
+        """Convert the result of a single model for `arviz.compare`.
+
+        Returns:
+            An `ELPDData` of the installed ArviZ.
+
+        Example:
+            >>> import gpytorch_loo as gloo
+            >>> from gpytorch_loo._examples import regression
+            >>> gloo.loo(regression()).to_arviz()["n_data_points"]
+            20
+        """
         return elpd_data(self, self._where_observed(), self._groups is not None)
 
     def __repr__(self) -> str:
-        return self._page().text()
+        return page_of(self).text()
 
     def _repr_html_(self) -> str:
-        return self._page().html()
+        return page_of(self).html()
 
     @property
     def _influence(self) -> Tensor:
         return self._training - self.pointwise
-
-    def _page(self) -> Page:
-        estimates = {
-            "elpd": (self.elpd, self.se),
-            "p_loo": (self.p_loo, self._standard_error(self._influence)),
-        }
-        notes = [*self._notes, *report.doubts(self._doubts, self._groups)]
-        if self.mc_error is not None:
-            notes.append(f"The Monte Carlo error of elpd is {float(self.mc_error.max()):.2g}.")
-        if self._closed_form or report.estimator_fails(self._notes):
-            notes += [report.FLAGGED] * bool(self.flagged.any())
-        else:
-            notes.append(report.status(self.refitted, self.flagged, self._groups))
-            if self._cavities:
-                notes[-1] += report.cavities(self.refitted, self.flagged, self.error_estimate)
-        if (self.mean.isnan() | self.variance.isnan()).any() and self.elpd.isfinite().all():
-            notes.append("`mean` or `variance` is NaN where the likelihood states no such moment.")
-        observed, shape = self._where_observed(), self.pointwise.shape
-        if missing := int((~observed).sum()):
-            notes.append(f"Missing observations ({missing:,}) score zero, and are not counted.")
-        groups = None if self._groups is None else int(self._groups.max()) + 1
-        notes += report.few_groups(groups)
-        how = f"{self._method} (closed form)" if self._closed_form else self._method
-        outputs = self.mean.shape[-1] if self.mean.dim() > len(shape) else None
-        header = report.header(shape, outputs, groups, self._inference, how)
-        table = report.table(estimates, average(self.pointwise, observed, self._groups))
-        return Page(header, table, [*notes, self._treatment or report.FIXED])
 
     def _where_observed(self) -> Tensor:
         return torch.ones_like(self.refitted) if self._observed is None else self._observed
@@ -191,12 +237,19 @@ class LOOResult:
 
     @property
     def _checks(self) -> Checks:
-        several = len(self._forecasts) > 1
-        return Checks(self._forecasts, several and self.mean.dim() > self.pointwise.dim())
+        several = len(self._predictives) > 1
+        return Checks(self._predictives, several and self.mean.dim() > self.pointwise.dim())
 
     def __getstate__(self) -> dict[str, Any]:
-        return with_format(vars(self) | {"_forecasts": [f.state() for f in self._forecasts]})
+        predictives = [predictive.state() for predictive in self._predictives]
+        return with_format(
+            vars(self)
+            | {"_predictives": predictives, "_diagnostics": store_diagnostics(self._diagnostics)}
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = read_format(state, "LOOResult")
-        vars(self).update(state, _forecasts=tuple(map(Forecast.from_state, state["_forecasts"])))
+        predictives = tuple(map(Predictive.from_state, state["_predictives"]))
+        vars(self).update(
+            state, _predictives=predictives, _diagnostics=read_diagnostics(state["_diagnostics"])
+        )

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..gaussian.features import spans
 from ..seeding import generator, random_stream
-from .spread import group_sums
+from ..validation.spread import group_sums
 
 _BARRIERS, _MAX_STEPS = [10.0**-k for k in range(10)], 100
 _DRAWS = 4000

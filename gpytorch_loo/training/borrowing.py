@@ -7,7 +7,7 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
-from ..adapters.copies import dtype_of, widened
+from ..models.copies import dtype_of, widened
 
 
 @contextmanager

@@ -8,8 +8,9 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from ..adapters.copies import device_of
-from ..adapters.data import (
+from ..errors import UnsupportedModelError
+from ..models.copies import device_of
+from ..models.data import (
     TrainingData,
     as_inputs,
     as_keywords,
@@ -18,9 +19,8 @@ from ..adapters.data import (
     training_data,
     with_labels,
 )
-from ..adapters.forward import arguments_for, split_inputs
-from ..adapters.likelihood import SEVERAL_OUTPUTS, density_of, targets_for, warn_of_unused
-from ..errors import UnsupportedModelError
+from ..models.forward import arguments_for, split_inputs
+from ..models.likelihood import SEVERAL_OUTPUTS, density_of, targets_for, warn_of_unused
 from .strategies import SiteStrategy
 
 

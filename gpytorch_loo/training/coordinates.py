@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.distributions import constraints, transform_to
 from torch.distributions.transforms import Transform, identity_transform
 
-from ..adapters.priors import constraints_of
+from ..models.priors import constraints_of
 from ..optimisation.layout import Layout
 
 _MAX_LOG = 60.0  # the parameter must survive its return to float32

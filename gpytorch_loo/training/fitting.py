@@ -14,15 +14,16 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from ..adapters.copies import dtype_of
-from ..adapters.forward import deterministic_algebra
 from ..errors import ConvergenceWarning, NumericalError, require_stopping_rule, warn
+from ..models.copies import dtype_of
+from ..models.forward import deterministic_algebra
 from ..optimisation.lbfgs import Evaluation, minimise
 from ..optimisation.search import Floor, rein_in, warm_up
 from ..seeding import seeded
 from .borrowing import borrowed
 from .closure import closure_of
 from .coordinates import Coordinates
+from .footprint import require_fit_memory
 from .strategies import SiteStrategy
 
 _BREAKDOWNS = (ValueError, NanError, NotPSDError)
@@ -38,6 +39,15 @@ class FitResult:
         value: The objective at the end, summed over a batch.
         gradient: The largest entry of its gradient there, with scales on a log axis.
         steps: The number of L-BFGS steps.
+
+    Example:
+        >>> import gpytorch_loo as gloo
+        >>> from gpytorch_loo._examples import classifier
+        >>> model = classifier()
+        >>> mll = gloo.EPMarginalLogLikelihood(model.likelihood, model, num_data=20)
+        >>> record = gloo.fit(mll)
+        >>> record.converged, round(record.value, 3)
+        (True, -0.615)
     """
 
     converged: bool
@@ -66,8 +76,24 @@ def fit(
         tolerance: The largest entry that the objective's gradient may have at the end.
         max_steps: The most L-BFGS steps to take.
 
+    Returns:
+        A `FitResult`, which says whether it converged.
+
+    Raises:
+        ValueError: The data are invalid, or too large for memory (see `gloo.memory_limit`).
+
     Warns:
         ConvergenceWarning: It stopped short of the tolerance. The best parameters are kept.
+
+    Example:
+        >>> import gpytorch_loo as gloo
+        >>> from gpytorch_loo._examples import regression
+        >>> from gpytorch.mlls import ExactMarginalLogLikelihood
+        >>> model = regression()
+        >>> gloo.fit(ExactMarginalLogLikelihood(model.likelihood, model)).converged
+        True
+        >>> round(model.covar_module.lengthscale.item(), 1)
+        1.6
     """
     if not isinstance(mll, gpytorch.mlls.MarginalLogLikelihood):
         raise ValueError(
@@ -81,9 +107,17 @@ def fit(
             "use. Train it with gpytorch.optim.NGD, or use a CholeskyVariationalDistribution."
         )
     narrow = dtype_of(mll.model) != torch.float64
-    with torch.inference_mode(False), borrowed(mll, widen=False), deterministic_algebra():
+    with (
+        torch.inference_mode(False),
+        borrowed(mll, widen=False),
+        deterministic_algebra(),
+        # Importing BoTorch switches these off, and a low-rank kernel would then be made dense.
+        gpytorch.settings.fast_computations(),
+    ):
         with borrowed(mll):
-            objective = _Objective(mll, closure_of(mll, x, y, likelihood_kwargs))
+            closure = closure_of(mll, x, y, likelihood_kwargs)
+            require_fit_memory(mll, x, max_steps)
+            objective = _Objective(mll, closure)
             attempt, coordinates = objective.attempt, objective.coordinates
             start, first = warm_up(attempt, coordinates, objective.start, min(max_steps // 2, 60))
             floor = Floor(attempt, coordinates, start)
@@ -106,7 +140,8 @@ def fit(
             f"Call it again, or allow more with max_steps={5 * max_steps}."
             if steps >= max_steps
             else "No step improves the objective, which is not smooth here or rises without "
-            "limit. Put priors on the hyperparameters, or start from other values."
+            "limit. Standardise x, and y if it is continuous; put priors on the hyperparameters; "
+            "or start from other values."
         )
         warn(
             ConvergenceWarning(
@@ -143,8 +178,10 @@ class _Objective:
         self._history: Any = strategy._history if isinstance(strategy, SiteStrategy) else None
         if self._history:
             self._history.doubt = None
-        with torch.no_grad():
-            self._value()  # a variational strategy sets its parameters on its first call
+        # A variational strategy sets its parameters on its first call. Ours check the memory that
+        # gradients need only if gradients are on.
+        with torch.set_grad_enabled(self._history is not None):
+            self._value()
         self.coordinates = Coordinates(mll)
         self.start = self._evaluate(self.coordinates.read())
         self._troubled = self._concern is not None

@@ -8,14 +8,14 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.mlls._approximate_mll import _ApproximateMarginalLogLikelihood
 from torch import Tensor
 
-from ..adapters.data import per_point, same_values
-from ..adapters.likelihood import targets_for
-from ..adapters.priors import batch_axes
-from ..estimators.objective import cavity_objective
-from ..estimators.partition import Partition
-from ..estimators.task import Task
+from ..models.data import per_point, same_values
+from ..models.likelihood import targets_for
+from ..models.priors import batch_axes
 from ..posterior import Posterior
 from ..results.result import LOOResult
+from ..validation.estimator import CrossValidation
+from ..validation.objective import cavity_objective
+from ..validation.splits import Groups
 from ..workers import Workers
 from .output import Evidence
 from .strategies import EPStrategy, LaplaceStrategy, SiteStrategy
@@ -61,7 +61,24 @@ class SiteObjective(_ApproximateMarginalLogLikelihood):
         return strategy
 
     def forward(self, approximate_dist_f: MultivariateNormal, target: Any, **kwargs: Any) -> Tensor:
-        """The objective, given `model(x)` and the `y` of the strategy's training data."""
+        """Evaluate the objective on the strategy's training data.
+
+        Args:
+            approximate_dist_f: What `model(x)` returned for the training inputs.
+            target: The training y.
+            **kwargs: Any of the strategy's `likelihood_kwargs`. They are only checked.
+
+        Returns:
+            The objective, with the model's batch shape. Higher is better.
+
+        Example:
+            >>> import gpytorch_loo as gloo
+            >>> from gpytorch_loo._examples import classifier
+            >>> model = classifier()
+            >>> mll = gloo.EPMarginalLogLikelihood(model.likelihood, model, num_data=20)
+            >>> loss = -mll(model(model.x), model.y)
+            >>> loss.backward()
+        """
         evidence = self._strategy._evidence(approximate_dist_f)
         self._require_training_data(target, kwargs)
         value = self._score(evidence)
@@ -83,10 +100,24 @@ class SiteObjective(_ApproximateMarginalLogLikelihood):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> LOOResult:
-        """Leave-one-out cross-validation of the model as it is now. See `Posterior.loo`.
+        """Cross-validate the model as it is now.
 
         Before the optimiser's step, it uses the sites of the forward pass, and method="cavity"
         costs almost nothing. After the parameters have changed, it first updates the sites.
+
+        Args:
+            method, marginals, groups, max_refits, n_jobs, progress: As in `gloo.loo`.
+
+        Returns:
+            A `LOOResult`.
+
+        Example:
+            >>> import gpytorch_loo as gloo
+            >>> from gpytorch_loo._examples import classifier
+            >>> model = classifier()
+            >>> mll = gloo.EPMarginalLogLikelihood(model.likelihood, model, num_data=20)
+            >>> round(mll.loo(method="cavity").elpd.item(), 2)
+            -10.6
         """
         posterior = Posterior([self._strategy._fitted()], Workers(n_jobs, progress))
         return posterior.loo(
@@ -130,29 +161,68 @@ class SiteObjective(_ApproximateMarginalLogLikelihood):
 
 
 class LaplaceMarginalLogLikelihood(SiteObjective):
-    """(Laplace's log evidence + log hyperprior) / n, for a model with a `LaplaceStrategy`.
+    """Laplace's approximation to the log evidence, plus the log hyperprior, over n.
 
-    `LaplaceMarginalLogLikelihood(likelihood, model, num_data)`. Call it as `mll(model(x), y)`.
+    Call it as `mll(model(x), y)`, or pass it to `gloo.fit`. Its gradient is exact.
+
+    Args:
+        likelihood: The likelihood that the strategy was given.
+        model: An `ApproximateGP` on a `gloo.LaplaceStrategy`.
+        num_data: The number of training points, n.
+
+    Example:
+        >>> import gpytorch_loo as gloo
+        >>> from gpytorch_loo._examples import classifier
+        >>> model = classifier(gloo.LaplaceStrategy)
+        >>> mll = gloo.LaplaceMarginalLogLikelihood(model.likelihood, model, num_data=20)
+        >>> round(mll(model(model.x), model.y).item(), 3)
+        -0.624
     """
 
     _strategy_types = (LaplaceStrategy,)
 
 
 class EPMarginalLogLikelihood(SiteObjective):
-    """(EP's log evidence + log hyperprior) / n, for a model with an `EPStrategy`.
+    """EP's approximation to the log evidence, plus the log hyperprior, over n.
 
-    `EPMarginalLogLikelihood(likelihood, model, num_data)`. Call it as `mll(model(x), y)`.
+    Call it as `mll(model(x), y)`, or pass it to `gloo.fit`. Its gradient is exact.
+
+    Args:
+        likelihood: The likelihood that the strategy was given.
+        model: An `ApproximateGP` on a `gloo.EPStrategy`.
+        num_data: The number of training points, n.
+
+    Example:
+        >>> import gpytorch_loo as gloo
+        >>> from gpytorch_loo._examples import classifier
+        >>> model = classifier()
+        >>> mll = gloo.EPMarginalLogLikelihood(model.likelihood, model, num_data=20)
+        >>> round(mll(model(model.x), model.y).item(), 3)
+        -0.622
     """
 
     _strategy_types = (EPStrategy,)
 
 
 class LOOObjective(SiteObjective):
-    """(The cavities' elpd + log hyperprior) / n, for a `LaplaceStrategy` or an `EPStrategy`.
+    """The cavities' elpd, plus the log hyperprior, over n.
 
-    `LOOObjective(likelihood, model, num_data)`. Call it as `objective(model(x), y)`. Its gradient
-    goes through the sites' fixed point. A model trained on it has been fitted to its own LOO
-    score, which is then optimistic: judge it on other data.
+    Call it as `objective(model(x), y)`, or pass it to `gloo.fit`. Its gradient goes through the
+    sites' fixed point. A model that is trained on it has been fitted to its own LOO score, which
+    is then optimistic: judge the model on other data.
+
+    Args:
+        likelihood: The likelihood that the strategy was given.
+        model: An `ApproximateGP` on a `gloo.LaplaceStrategy` or a `gloo.EPStrategy`.
+        num_data: The number of training points, n.
+
+    Example:
+        >>> import gpytorch_loo as gloo
+        >>> from gpytorch_loo._examples import classifier
+        >>> model = classifier()
+        >>> objective = gloo.LOOObjective(model.likelihood, model, num_data=20)
+        >>> round(objective(model(model.x), model.y).item(), 3)
+        -0.561
     """
 
     _strategy_types = LaplaceStrategy, EPStrategy
@@ -160,10 +230,10 @@ class LOOObjective(SiteObjective):
     def _score(self, evidence: Evidence) -> Tensor:
         problem, history = evidence.problem, self._strategy._history
         rule, prior = problem.rule(self._strategy.settings), problem.prior.detach()
-        alone = Partition.of_points(prior)
-        task = Task(prior, problem.density, rule, evidence.found, alone, Workers())
+        alone = Groups.of_rows(prior.mean)
+        cv = CrossValidation(prior, problem.density, rule, evidence.found, alone, Workers())
         keep_graph = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.set_grad_enabled(keep_graph):
-            objective = cavity_objective(task, problem.prior)
+            objective = cavity_objective(cv, problem.prior)
         history.doubt = history.tell(objective.concern, history.doubt)
         return objective.elpd

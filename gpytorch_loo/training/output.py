@@ -6,9 +6,9 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
-from ..adapters.problem import Problem
-from ..adapters.source import Latent, require_joint_memory
 from ..inference.rule import Approximation
+from ..models.latent import Latent, require_joint_memory
+from ..models.problem import Problem
 
 
 class Evidence(NamedTuple):

@@ -1,8 +1,8 @@
 """Laplace's method and EP as the `variational_strategy` of an `ApproximateGP`."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from typing import Any, ClassVar, cast
 
 import gpytorch
 import torch
@@ -10,31 +10,30 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.variational import _VariationalStrategy
 from torch import Tensor, nn
 
-from ..adapters.botorch import eval_inputs
-from ..adapters.copies import Float64View, device_of, dtype_of, snapshot
-from ..adapters.data import TrainingData, as_inputs, same_values, training_data, with_labels
-from ..adapters.dense import DenseSource
-from ..adapters.forward import join, rows_of
-from ..adapters.likelihood import (
+from ..errors import UnsupportedModelError, warn
+from ..gaussian.base import Prior, Sites
+from ..inference.ep import EP
+from ..inference.laplace import Laplace
+from ..inference.rule import Approximation, IterativeRule
+from ..models.copies import Float64View, detached_copy, device_of, dtype_of
+from ..models.data import TrainingData, as_inputs, same_values, training_data, with_labels
+from ..models.forward import join, rows_of
+from ..models.inducing import inducing_inputs
+from ..models.likelihood import (
     SEVERAL_OUTPUTS,
     density_of,
+    latents_of,
     require_likelihood,
     targets_for,
     warn_of_unused,
 )
-from ..adapters.model import inducing_inputs, own_inducing_points
-from ..adapters.problem import Problem, Reading, problem_of
-from ..adapters.row_likelihoods import latents_of, row_density
-from ..adapters.support import HoldsSites, require_supported
-from ..errors import UnsupportedModelError, warn
-from ..gaussian.base import Prior, Sites
-from ..gaussian.dense import DensePrior
-from ..inference.ep import EP
-from ..inference.laplace import Laplace
-from ..inference.rule import Approximation, IterativeRule
-from ..parts.fitted import Fitted
+from ..models.outputs import row_density
+from ..models.problem import Problem, Snapshot
+from ..models.read import adapter_for
+from ..models.sites import HoldsSites
+from ..posteriors.gaussian import GaussianPosterior
+from ..seeding import without_gradients
 from ..storage import read_format, with_format
-from ..workers import without_gradients
 from .fingerprint import Fingerprint
 from .output import Evidence, training_output
 
@@ -46,7 +45,7 @@ class _Latest:
     fingerprint: Fingerprint
     prior: Prior
     found: Approximation
-    fitted: Fitted | None = None
+    fitted: GaussianPosterior | None = None
 
 
 @dataclass
@@ -66,16 +65,7 @@ class _History:
 
 
 class SiteStrategy(_VariationalStrategy, HoldsSites):
-    """A strategy without variational parameters: it finds its sites whenever the model changes.
-
-    Args:
-        model: The `ApproximateGP` that is being built.
-        x, y: The training data, (..., n, d) and (..., n), in any form that `gloo.infer` takes.
-        likelihood: The likelihood. Its parameters become some of the model's.
-        likelihood_kwargs: Per-point data for the likelihood, such as `{"censored": c}`.
-        inducing_points: Locations, (..., m, d), for a low-rank (FITC) prior. They are learned.
-        settings: The method's tolerance and step limit.
-    """
+    """A strategy without variational parameters: it finds its sites whenever the model changes."""
 
     _settings_type: ClassVar[type[Laplace] | type[EP]]
     settings: IterativeRule
@@ -137,8 +127,19 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
     ) -> None:
         """Replace the training data. What is not given is kept.
 
-        With `strict`, refuse data of another shape. Per-point data belong to their rows, so new
-        inputs need new `likelihood_kwargs` if there were any.
+        Args:
+            inputs, targets: The new x and y.
+            strict: Whether to refuse data of another shape.
+            likelihood_kwargs: The new per-point data. They belong to their rows, so new inputs
+                need new ones if there were any.
+
+        Example:
+            >>> import gpytorch_loo as gloo
+            >>> from gpytorch_loo._examples import classifier
+            >>> model = classifier()
+            >>> model.variational_strategy.set_train_data(model.x[:12], model.y[:12])
+            >>> len(gloo.loo(model).pointwise)
+            12
         """
         old = self._data
         if likelihood_kwargs is None:
@@ -208,7 +209,16 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
         return source.predict(inputs, fitted.found.posterior, new).distribution(dtype)
 
     def kl_divergence(self) -> Tensor:
-        """KL(q(f), p(f)) at the training inputs, without a gradient."""
+        """Compute KL(q(f), p(f)) at the training inputs.
+
+        Returns:
+            The divergence, with the model's batch shape and without a gradient.
+
+        Example:
+            >>> from gpytorch_loo._examples import classifier
+            >>> round(classifier().variational_strategy.kl_divergence().item(), 2)
+            2.74
+        """
         summary = self._fitted().found.posterior.summary
         return summary.kl_divergence.to(dtype_of(self.model))
 
@@ -229,10 +239,10 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
         keep_graph = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.set_grad_enabled(keep_graph):
             view = Float64View(self.model, self.likelihood)
-            problem = _problem(view.model, view.likelihood, data)
+            problem = _snapshot(view.model, view.likelihood, data).evaluate()
             view.write_back()
             prior = problem.prior.detach()
-            found = self._infer(replace(problem, prior=prior))
+            found = self._infer(problem.with_prior(prior))
             site_term = found.site_term.sum(-1)
             if keep_graph:
                 rule = problem.rule(self.settings)
@@ -242,26 +252,21 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
             return training_output(evidence, dtype), evidence
 
     @without_gradients()
-    def _fitted(self) -> Fitted:
+    def _fitted(self) -> GaussianPosterior:
         """The posterior of the model as it is now, in eval mode."""
         fingerprint, latest = Fingerprint(self.model), self._latest
         if latest is not None and not latest.fingerprint.matches(fingerprint):
             latest = None
         if latest is not None and latest.fitted is not None:
             return latest.fitted
-        model, likelihood = snapshot((self.model, self.likelihood))
-        data = self._data.to(device_of(model))
-        data = data._replace(inputs=eval_inputs(model, data.inputs))
+        snapshot = _snapshot(*detached_copy((self.model, self.likelihood)), None)
         # With dropout or batch norm, the training step saw another prior.
-        if latest is not None and not (
-            isinstance(latest.prior, DensePrior)
-            and DenseSource(model).gives(data.inputs, latest.prior)
-        ):
+        if latest is not None and not snapshot.source.gives(snapshot.data.inputs, latest.prior):
             latest = None
         self._latest = None
-        problem = _problem(model, likelihood, data, None if latest is None else latest.prior)
+        problem = snapshot.evaluate(None if latest is None else latest.prior)
         found = self._infer(problem) if latest is None else latest.found
-        fitted = Fitted(problem, problem.rule(self.settings), found)
+        fitted = GaussianPosterior(problem, problem.rule(self.settings), found)
         self._latest = _Latest(fingerprint, problem.prior, found, fitted)
         return fitted
 
@@ -273,14 +278,15 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
             start = None
         found = rule._solve(problem.prior, problem.density, start)
         history.sites = found.posterior.sites if bool(found.converged.all()) else None
-        history.concern = history.tell(rule._concern(found), history.concern)
+        concerns = rule._diagnose(found, problem.prior, problem.density).warnings()
+        history.concern = history.tell(next(iter(concerns), None), history.concern)
         return found
 
     @without_gradients()
     def _store(self, data: TrainingData) -> None:
         checked = data.to(device_of(self.likelihood))
         bind = row_density if latents_of(self.likelihood) else density_of
-        likelihood = snapshot(self.likelihood)
+        likelihood = detached_copy(self.likelihood)
         bind(likelihood, checked, torch.zeros_like(checked.targets))
         warn_of_unused(likelihood, checked)
         self._data, self._latest, self._history = data, None, _History()
@@ -310,30 +316,77 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
         self._data, self._latest, self._history = TrainingData(*self._data), None, _History()
 
 
-def _problem(
-    model: nn.Module, likelihood: nn.Module, data: TrainingData, prior: Prior | None = None
-) -> Problem:
-    require_supported(model)
-    return problem_of(model, likelihood, data, Reading(own_inducing_points(model)), prior=prior)
+def _snapshot(model: nn.Module, likelihood: nn.Module, data: TrainingData | None) -> Snapshot:
+    """Read float64 modules. Without `data`, take the strategy's as `forward` now expects them."""
+    adapter = adapter_for(model)
+    adapter.require_supported(model, likelihood)
+    data = cast(TrainingData, data or adapter.own_data(model)).to(device_of(model, likelihood))
+    points = adapter.own_inducing_points(model)
+    return Snapshot(
+        adapter=adapter, model=model, likelihood=likelihood, data=data, inducing_points=points
+    )
 
 
 class LaplaceStrategy(SiteStrategy):
-    """Laplace's method, for an `ApproximateGP` that `LaplaceMarginalLogLikelihood` trains.
+    """Laplace's method, as the `variational_strategy` of an `ApproximateGP`.
 
-    `LaplaceStrategy(model, x, y, likelihood, *, likelihood_kwargs=None, inducing_points=None,
-    settings=None)`, where `settings` is a `gloo.Laplace`. The likelihood's parameters and the
-    inducing points become some of the model's. It also takes a `SoftmaxLikelihood`.
+    The strategy holds the data, and runs inference whenever the model's parameters have changed.
+    Train the model on `gloo.LaplaceMarginalLogLikelihood`.
+
+    Args:
+        model: The `ApproximateGP` that is being built.
+        x, y: The training data, (..., n, d) and (..., n), in any form that `gloo.infer` takes.
+        likelihood: The likelihood. Its parameters become some of the model's. It may be a
+            `SoftmaxLikelihood`.
+        likelihood_kwargs: Per-point data for the likelihood, such as `{"censored": c}`.
+        inducing_points: Locations, (..., m, d), for a low-rank (FITC) prior. They are learned.
+        settings: A `gloo.Laplace(...)`, with the tolerance and the step limit.
+
+    Example:
+        >>> import gpytorch, torch, gpytorch_loo as gloo
+        >>> class Classifier(gpytorch.models.ApproximateGP):
+        ...     def __init__(self, x, y, likelihood):
+        ...         super().__init__(gloo.LaplaceStrategy(self, x, y, likelihood))
+        ...         self.kernel = gpytorch.kernels.RBFKernel()
+        ...     def forward(self, x):
+        ...         mean = x.new_zeros(len(x))
+        ...         return gpytorch.distributions.MultivariateNormal(mean, self.kernel(x))
+        >>> x = torch.linspace(-2, 2, 20)
+        >>> model = Classifier(x, x > 0, gpytorch.likelihoods.BernoulliLikelihood()).eval()
+        >>> round(model(torch.tensor([1.0])).mean.item(), 2)
+        1.44
     """
 
     _settings_type = Laplace
 
 
 class EPStrategy(SiteStrategy):
-    """Expectation propagation, for an `ApproximateGP` that `EPMarginalLogLikelihood` trains.
+    """Expectation propagation, as the `variational_strategy` of an `ApproximateGP`.
 
-    `EPStrategy(model, x, y, likelihood, *, likelihood_kwargs=None, inducing_points=None,
-    settings=None)`, where `settings` is a `gloo.EP`. The likelihood's parameters and the
-    inducing points become some of the model's.
+    The strategy holds the data, and runs inference whenever the model's parameters have changed.
+    Train the model on `gloo.EPMarginalLogLikelihood`.
+
+    Args:
+        model: The `ApproximateGP` that is being built.
+        x, y: The training data, (..., n, d) and (..., n), in any form that `gloo.infer` takes.
+        likelihood: The likelihood. Its parameters become some of the model's.
+        likelihood_kwargs: Per-point data for the likelihood, such as `{"censored": c}`.
+        inducing_points: Locations, (..., m, d), for a low-rank (FITC) prior. They are learned.
+        settings: A `gloo.EP(...)`, with the tolerance and the step limit.
+
+    Example:
+        >>> import gpytorch, torch, gpytorch_loo as gloo
+        >>> class Classifier(gpytorch.models.ApproximateGP):
+        ...     def __init__(self, x, y, likelihood):
+        ...         super().__init__(gloo.EPStrategy(self, x, y, likelihood))
+        ...         self.kernel = gpytorch.kernels.RBFKernel()
+        ...     def forward(self, x):
+        ...         mean = x.new_zeros(len(x))
+        ...         return gpytorch.distributions.MultivariateNormal(mean, self.kernel(x))
+        >>> x = torch.linspace(-2, 2, 20)
+        >>> model = Classifier(x, x > 0, gpytorch.likelihoods.BernoulliLikelihood()).eval()
+        >>> round(model(torch.tensor([1.0])).mean.item(), 2)
+        1.58
     """
 
     _settings_type = EP

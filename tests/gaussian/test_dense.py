@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from gpytorch_loo.gaussian.base import Sites
 from gpytorch_loo.gaussian.dense import DensePrior
 from gpytorch_loo.gaussian.triangular import invert_lower_, lower_gram
-
-from ..models import close, double
+from tests.models import close, double
 
 
 def random_prior(*shape):

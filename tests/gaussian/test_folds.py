@@ -9,8 +9,7 @@ from gpytorch_loo.gaussian.dense import DensePrior
 from gpytorch_loo.gaussian.folds import Folds
 from gpytorch_loo.gaussian.members import Members
 from gpytorch_loo.gaussian.shared import SharedPrior
-
-from ..models import close, double
+from tests.models import close, double
 
 N = 9
 

@@ -8,8 +8,7 @@ from gpytorch_loo.gaussian.base import Sites
 from gpytorch_loo.gaussian.dense import DensePrior
 from gpytorch_loo.gaussian.low_rank import LowRankPrior
 from gpytorch_loo.gaussian.members import Members
-
-from ..models import close
+from tests.models import close
 
 SHAPES = st.sampled_from([(), (3,), (2, 1)]), st.integers(2, 20), st.integers(1, 8)
 

@@ -5,9 +5,8 @@ import torch
 
 from gpytorch_loo.gaussian.base import Marginals
 from gpytorch_loo.inference.folds.response import SiteResponse
-
-from ..models import close, double
-from ..problems import density, problem
+from tests.models import close, double
+from tests.problems import density, problem
 
 
 @pytest.mark.parametrize(("tolerance", "error"), [(1e-5, 1e-4), (1e-9, 1e-7)])

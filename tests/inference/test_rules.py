@@ -13,9 +13,8 @@ from scipy import optimize
 
 import gpytorch_loo as gloo
 from gpytorch_loo import likelihoods
-
-from ..models import METHODS, Prior, close, double, rbf
-from ..problems import KINDS, PAIRS, outliers, problem, student
+from tests.models import METHODS, Prior, close, double, rbf
+from tests.problems import KINDS, PAIRS, outliers, problem, student
 
 GRID = torch.linspace(-8, 8, 8001, dtype=torch.float64)[:, None]
 

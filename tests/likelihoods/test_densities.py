@@ -8,9 +8,8 @@ from scipy import stats
 from gpytorch_loo.gaussian.base import Marginals
 from gpytorch_loo.likelihoods.generic import Generic
 from gpytorch_loo.likelihoods.special import log_gamma_ratio, log_ndtr_derivatives
-
-from ..models import close, double
-from ..problems import KINDS, OURS, density, problem
+from tests.models import close, double
+from tests.problems import KINDS, OURS, density, problem
 
 
 @pytest.mark.parametrize("kind", KINDS)

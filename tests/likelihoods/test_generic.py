@@ -6,9 +6,8 @@ import torch
 from torch import distributions
 
 import gpytorch_loo as gloo
-
-from ..models import METHODS, Prior, close, double, rbf, trainable
-from ..problems import problem
+from tests.models import METHODS, Prior, close, double, rbf, trainable
+from tests.problems import problem
 
 
 class Own(gpytorch.likelihoods.Likelihood):

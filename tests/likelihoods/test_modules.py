@@ -10,9 +10,8 @@ from gpytorch.priors import GammaPrior
 
 import gpytorch_loo as gloo
 from gpytorch_loo import likelihoods
-
-from ..models import Variational, close, double
-from ..problems import OURS, independent, problem
+from tests.models import Variational, close, double
+from tests.problems import OURS, independent, problem
 
 PARAMETERS = [
     (likelihoods.NegativeBinomialLikelihood, "dispersion"),

@@ -12,9 +12,8 @@ import gpytorch_loo as gloo
 from gpytorch_loo.gaussian.base import Marginals
 from gpytorch_loo.likelihoods.density import Density
 from gpytorch_loo.likelihoods.generic import Generic
-
-from ..models import close, double
-from ..problems import KINDS, density, problem
+from tests.models import close, double
+from tests.problems import KINDS, density, problem
 
 
 def on_a_grid(bound, mean, variance):

@@ -12,13 +12,12 @@ from scipy.interpolate import CubicSpline
 
 import gpytorch_loo as gloo
 from gpytorch_loo.marginals import corrections
-from gpytorch_loo.marginals.spline import Spline
-
-from .. import oracles
-from ..kinds.test_device import softmax
-from ..models import Exact, Prior, Variational, close, double, rbf
-from ..problems import PAIRS, outliers, problem
-from .truth import ALL, EP, GLOBAL, LAPLACE, Tiny
+from gpytorch_loo.marginals.nodes import Spline
+from tests import oracles
+from tests.marginals.truth import ALL, EP, GLOBAL, LAPLACE, Tiny
+from tests.models import Exact, Prior, Variational, close, double, rbf
+from tests.models.test_device import softmax
+from tests.problems import PAIRS, outliers, problem
 
 FAMILIES = ["probit", "poisson", "student_t"]
 

@@ -5,10 +5,9 @@ import numpy as np
 import torch
 
 import gpytorch_loo as gloo
-
-from ..models import Prior, double, rbf
-from ..oracles import squared_exponential
-from ..problems import student
+from tests.models import Prior, double, rbf
+from tests.oracles import squared_exponential
+from tests.problems import student
 
 LAPLACE, EP = ["tk", "cm", "cm2", "fact"], ["full", "1step", "fact"]
 GLOBAL = [("laplace", kind) for kind in LAPLACE] + [("ep", kind) for kind in EP]

@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 
 import gpytorch_loo as gloo
-
-from .. import oracles
-from ..models import Exact, rbf
-from ..problems import problem
+from tests import oracles
+from tests.models import Exact, rbf
+from tests.problems import problem
 
 OLD = arviz.__version__.startswith("0.")
 

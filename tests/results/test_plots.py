@@ -1,5 +1,6 @@
 """What the figures draw is what the results say."""
 
+import dataclasses
 import subprocess
 import sys
 
@@ -12,11 +13,10 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import gpytorch_loo as gloo
-from gpytorch_loo import plots
-
-from ..forecasts.test_likelihoods import simulated
-from ..models import Exact, Prior, rbf
-from ..problems import KINDS, problem
+from gpytorch_loo import findings, plots
+from tests.models import Exact, Prior, rbf
+from tests.predictive.test_likelihoods import simulated
+from tests.problems import KINDS, problem
 
 
 def drawn(plot, *arguments, **options):
@@ -84,7 +84,8 @@ def test_influential_and_flagged_points_are_marked():
     x, y, likelihood, _ = problem("gaussian", 40)
     y[7] += 8
     result = gloo.loo(Exact(x, y, likelihood))
-    result._doubts["rounding"][3] = True
+    flag = findings.ROUNDING(torch.arange(len(result.pointwise)) == 3)
+    result = dataclasses.replace(result, _diagnostics=result._diagnostics.plus(flag))
     artists = drawn(plots.pointwise, result)
     assert 7 in artists["Influential"].get_offsets()[:, 0]
     assert artists["Flagged"].get_offsets().tolist() == [[3, float(result.pointwise[3])]]

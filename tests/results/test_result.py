@@ -4,9 +4,10 @@ import pytest
 import torch
 
 import gpytorch_loo as gloo
-
-from ..models import Exact, Prior, rbf
-from ..problems import problem
+from gpytorch_loo import findings
+from gpytorch_loo.diagnostics import Diagnostics
+from tests.models import Exact, Prior, rbf
+from tests.problems import problem
 
 
 def test_the_printout_gives_estimates_method_and_caveats():
@@ -42,7 +43,8 @@ def test_a_result_is_immutable_float64_and_detached():
 
 def test_a_notebook_shows_the_same_figures_as_a_table():
     result = gloo.loo(Exact(*problem("gaussian")[:3]))
-    html = dataclasses.replace(result, _treatment="Held fixed: <b>.")._repr_html_()
+    note = findings.HYPERPARAMETERS(how="mode", fixed=["<b>"], count=1, redone=False, seen=True)
+    html = dataclasses.replace(result, _diagnostics=Diagnostics([note]))._repr_html_()
     assert f"<th>elpd</th><td>{result.elpd:.2f}</td><td>{result.se:.2f}</td>" in html
     assert "&lt;b&gt;" in html
 

@@ -13,9 +13,8 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 
 import gpytorch_loo as gloo
 from gpytorch_loo.optimisation.lbfgs import Evaluation, minimise
-
-from ..models import METHODS, Exact, Variational, close, double, rbf, trainable
-from ..problems import problem
+from tests.models import METHODS, Exact, Variational, close, double, rbf, trainable
+from tests.problems import problem
 
 
 def test_botorchs_optimiser_has_nothing_to_add():

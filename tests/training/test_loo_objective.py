@@ -8,10 +8,9 @@ import torch
 from gpytorch.priors import GammaPrior
 
 import gpytorch_loo as gloo
-
-from ..models import METHODS, Exact, Sites, close, double, rbf
-from ..problems import PAIRS, outliers, problem
-from .test_objectives import check_gradients
+from tests.models import METHODS, Exact, Sites, close, double, rbf
+from tests.problems import PAIRS, outliers, problem
+from tests.training.test_objectives import check_gradients
 
 
 def objective(method, x, y, likelihood, *parts, **options):

@@ -6,9 +6,8 @@ import torch
 from gpytorch.priors import GammaPrior
 
 import gpytorch_loo as gloo
-
-from ..models import METHODS, OBJECTIVES, Sites, close, double, rbf, trainable
-from ..problems import PAIRS, outliers, problem
+from tests.models import METHODS, OBJECTIVES, Sites, close, double, rbf, trainable
+from tests.problems import PAIRS, outliers, problem
 
 
 def check_gradients(mll, x, y, step=1e-4):

@@ -9,9 +9,8 @@ import torch
 
 import gpytorch_loo as gloo
 from gpytorch_loo.gaussian.dense import DensePrior
-
-from ..models import METHODS, Exact, Sites, close, rbf, trainable
-from ..problems import problem
+from tests.models import METHODS, Exact, Sites, close, rbf, trainable
+from tests.problems import problem
 
 pytestmark = pytest.mark.parametrize("method", METHODS)
 

@@ -22,7 +22,7 @@ class Change(NamedTuple):
     weights: Tensor
 
 
-class Estimate(NamedTuple):
+class Extrapolation(NamedTuple):
     """Marginals of the held-out points, and about how far each moment may still be off."""
 
     latent: Marginals
@@ -33,7 +33,7 @@ class FoldSolver(ABC):
     """Takes block cavities towards the posteriors that inference without the points would give."""
 
     @abstractmethod
-    def first_steps(self, folds: Folds) -> Estimate:
+    def first_steps(self, folds: Folds) -> Extrapolation:
         """The held-out marginals after a few cheap steps, which are NaN where those fail."""
 
     @abstractmethod

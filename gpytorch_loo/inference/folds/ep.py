@@ -4,29 +4,26 @@ The sweeps are right to first order in the changes of the sites. Where a bound s
 orders matter, the fold is factorised, they are measured, and the sweeps go on with them.
 """
 
-import contextlib
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from ...errors import NumericalError
 from ...gaussian.base import Marginals, Prior, Sites, Summary
 from ...gaussian.folds import Folds
 from ...gaussian.triangular import dot, zeros_like
 from ...likelihoods.density import Density
-from ..mode import ROUGH_MODE
 from ..parallel import parallel_ep
-from .base import Change, Estimate, FoldSolver
+from .base import Change, Extrapolation, FoldSolver
 from .estimate import extrapolate
 from .response import SiteResponse
-from .steps import State, fresh_search, held_out_mean, held_out_variance, settle
+from .rivals import may_have_rival
+from .steps import State, held_out_mean, held_out_variance, settle
 from .sweep import NO_VARIANCE, FoldSweeper
 
 _FACTORISED_ENTRIES = 2**19  # at a time
 _MAX_ROUNDS = 8
-_FAR = 1.5  # predictive standard deviations
 _ROUGH = 3e-3
 _SKIPPED_NATS = 0.07  # about the most that the skipped second sweeps add up to
 _LOOSENESS = 100  # about how many times the bound exceeds the error at the held-out points
@@ -47,7 +44,9 @@ class EPFolds(FoldSolver):
         tolerance: float,
     ) -> None:
         self._prior, self._density, self._tolerance = prior, density, tolerance
-        self._power, self._fraction = power, self._whole if power is None else power
+        self._fraction = self._whole if power is None else power
+        # A bound method would make a reference cycle through `_response`, and keep the prior alive.
+        self._match = partial(self._sites, density, power)
         self._centre = summary.cavity(self._fraction)
 
     @cached_property
@@ -56,14 +55,16 @@ class EPFolds(FoldSolver):
             self._density, self._centre, self._match, self._fraction, self._tolerance
         )
 
-    def _match(self, cavity: Marginals) -> Sites:
-        sites = self._density.tilted(cavity, self._power).sites
-        return Sites(*(part / self._fraction for part in sites))
+    @staticmethod
+    def _sites(density: Density, power: Tensor | None, cavity: Marginals) -> Sites:
+        """Return the sites that inference would choose for these cavities."""
+        sites = density.tilted(cavity, power).sites
+        return sites if power is None else Sites(*(part / power for part in sites))
 
     def precision_after(self, shift: Tensor) -> Tensor:
         return self._match(self._centre._replace(mean=self._centre.mean + shift)).precision
 
-    def first_steps(self, folds: Folds) -> Estimate:
+    def first_steps(self, folds: Folds) -> Extrapolation:
         zeros = zeros_like(folds.mean)
         sweep = FoldSweeper(self._response, folds, zeros)
         first = sweep.update(zeros, zeros, folds.mean, zeros)[0]
@@ -77,12 +78,14 @@ class EPFolds(FoldSolver):
         latent, slack = extrapolate(
             folds, Change(*first.add_(second)), Change(*second), self._still_to_come
         )
-        elsewhere = self._starts_elsewhere(folds, latent)
-        return Estimate(latent, slack._replace(mean=slack.mean.masked_fill(elsewhere, torch.nan)))
+        unsure = may_have_rival(self._prior, self._density, folds, exact=False)
+        return Extrapolation(latent, slack._replace(mean=slack.mean.masked_fill(unsure, torch.nan)))
 
     def solve(self, folds: Folds) -> tuple[Marginals, Tensor]:
         # Under fractional EP, only a plain refit can tell what power a fold needs.
         whole = folds.proper & (self._fraction == self._whole)
+        if bool(whole.any()):
+            whole = whole & ~may_have_rival(self._prior, self._density, folds, exact=True)
         if not bool(whole.any()):
             return folds.held_out, whole
         zeros = zeros_like(folds.mean)
@@ -92,19 +95,7 @@ class EPFolds(FoldSolver):
         )
         mean = held_out_mean(folds, weights)
         variance, proper = held_out_variance(folds, precision, self._tolerance)
-        latent = Marginals(mean, variance)
-        return latent, whole & found & proper & ~self._starts_elsewhere(folds, latent)
-
-    def _starts_elsewhere(self, folds: Folds, latent: Marginals) -> Tensor:
-        """Where a refit would start from a mode that is far from these held-out marginals."""
-        if self._density.smooth and not self._density.log_concave:
-            with contextlib.suppress(NumericalError):  # EP then starts without a mode
-                search = fresh_search(self._prior, self._density, folds)
-                search.run(*ROUGH_MODE)
-                width = folds.members.pick(self._density.landmark.width.expand_as(folds.mean))
-                gap = (folds.members.pick(search.latent) - latent.mean).square()
-                return (gap > _FAR**2 * (latent.variance + width.square())).any(-1, keepdim=True)
-        return torch.zeros_like(folds.proper)
+        return Marginals(mean, variance), whole & found & proper
 
     def _converge(
         self, folds: Folds, anchor: Tensor, weights: Tensor, higher: Tensor, busy: Tensor

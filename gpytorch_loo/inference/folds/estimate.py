@@ -6,13 +6,13 @@ from torch import Tensor
 from ...gaussian.base import Marginals
 from ...gaussian.folds import Folds
 from ...gaussian.triangular import dot, ratio
-from .base import Change, Estimate
+from .base import Change, Extrapolation
 from .steps import held_out_mean
 
 _MEAN_SHARE = 0.25  # of the second order's full size, most of which cancels in a mean
 
 
-def extrapolate(folds: Folds, total: Change, last: Change, share: float) -> Estimate:
+def extrapolate(folds: Folds, total: Change, last: Change, share: float) -> Extrapolation:
     """The held-out marginals to first order in a change, of which `last` was the last step.
 
     The later steps are taken to add up to a `share` of that one. The second order is taken to be
@@ -26,7 +26,7 @@ def extrapolate(folds: Folds, total: Change, last: Change, share: float) -> Esti
         return share * _each(effects, step).abs() + second_order
 
     variance = variance / (1 + ratio(_each(squares, total.precision), variance))
-    return Estimate(
+    return Extrapolation(
         Marginals(held_out_mean(folds, total.weights), variance.where(variance >= 0, torch.nan)),
         Marginals(
             slack(rows, _MEAN_SHARE * total.weights, last.weights),

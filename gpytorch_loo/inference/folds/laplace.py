@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from ...gaussian.base import Marginals, Prior
-from ...gaussian.conjugate import add_product
 from ...gaussian.folds import Folds
+from ...gaussian.iterative import add_product
 from ...gaussian.triangular import dot, ratio, zeros_like
 from ...likelihoods.density import Density
-from .base import Change, Estimate, FoldSolver
+from .base import Change, Extrapolation, FoldSolver
 from .estimate import extrapolate
 from .steps import MAX_STEPS, State, fresh_search, held_out_mean, held_out_variance, settle
 
@@ -34,7 +34,7 @@ class LaplaceFolds(FoldSolver):
     mode: Tensor
     tolerance: float
 
-    def first_steps(self, folds: Folds) -> Estimate:
+    def first_steps(self, folds: Folds) -> Extrapolation:
         latent, weights = self._start(folds)
         precision, wanted = self._change(folds, latent)
         # Each site moves its own marginal, which takes back some of its change.

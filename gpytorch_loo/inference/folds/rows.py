@@ -11,11 +11,11 @@ from torch import Tensor
 
 from ...gaussian.base import Marginals
 from ...gaussian.blocks import Axes, trailing
-from ...gaussian.conjugate import Search, add_product
 from ...gaussian.folds import Folds
+from ...gaussian.iterative import Search, add_product
 from ...gaussian.members import Members
 from ...gaussian.triangular import diagonal, ratio
-from .base import Change, Estimate
+from .base import Change, Extrapolation
 from .laplace import LaplaceFolds, excess
 from .steps import State, settle
 
@@ -29,11 +29,11 @@ class RowFolds(LaplaceFolds):
 
     axes: Axes
 
-    def first_steps(self, folds: Folds) -> Estimate:
+    def first_steps(self, folds: Folds) -> Extrapolation:
         latent, found = self._solve(folds, _ROUGH, _ROUGH**2)
         start = self._rows(folds, folds.members.pick(folds.mean), folds.rows)
         slack = (_STILL_TO_COME * (old - new) for new, old in zip(latent, start, strict=True))
-        return Estimate(latent.where(found, latent.blank()), Marginals(*slack))
+        return Extrapolation(latent.where(found, latent.blank()), Marginals(*slack))
 
     def solve(self, folds: Folds) -> tuple[Marginals, Tensor]:
         return self._solve(folds, self.tolerance, self.tolerance**2)

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ...gaussian.base import Prior
-from ...gaussian.conjugate import Search
 from ...gaussian.folds import Folds
+from ...gaussian.iterative import Search
 from ...gaussian.shared import SharedPrior
 from ...gaussian.triangular import dot, ratio
 from ...likelihoods.density import Density

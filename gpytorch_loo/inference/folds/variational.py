@@ -1,10 +1,9 @@
 """Every fold's optimum of the ELBO. It is EP's fixed point as the power of the sites vanishes."""
 
-import torch
 from torch import Tensor
 
 from ...gaussian.base import Marginals, Sites
-from ...gaussian.folds import Folds
+from ...likelihoods.density import Density
 from .ep import EPFolds
 
 
@@ -14,9 +13,6 @@ class VariationalFolds(EPFolds):
     _whole = 0.0
     _still_to_come = 1.0
 
-    def _match(self, cavity: Marginals) -> Sites:
-        return self._density.expected_sites(cavity)
-
-    def _starts_elsewhere(self, folds: Folds, latent: Marginals) -> Tensor:
-        """Nowhere: a refit goes on from the model's own q."""
-        return torch.zeros_like(folds.proper)
+    @staticmethod
+    def _sites(density: Density, power: Tensor | None, cavity: Marginals) -> Sites:
+        return density.expected_sites(cavity)

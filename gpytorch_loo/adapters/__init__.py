@@ -1,1 +1,0 @@
-"""A user's model and data turned into tensors."""

@@ -1,1 +1,0 @@
-"""Ways to turn a posterior into leave-one-out predictions."""

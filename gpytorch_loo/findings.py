@@ -1,0 +1,305 @@
+"""Every kind of diagnostic, with its wording. Pickles store a kind's name and its figures."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from .diagnostics import Finding, listed, name_rows
+from .errors import ConvergenceWarning
+
+MAX_R_HAT, MIN_ESS = 1.05, 100
+_SAMPLE_FOLDS = "To sample those folds instead, use method='auto' without max_refits."
+_USE_AUTO = "Use loo(method='auto')."
+_USE_LOCAL = "Use 'local' marginals, or inference='mcmc'."
+TREATMENTS = {
+    "mode": "set to their posterior mode",
+    "ccd": "integrated over a central composite design of {count:,} points",
+    "grid": "integrated over a grid of {count:,} points",
+    "nuts": "integrated by NUTS",
+    "slice": "integrated by slice sampling",
+    "given": "integrated over the {count:,} given draw{plural}",
+    "joint": "sampled with the latent values",
+}
+
+# Findings that flag rows
+
+UNCONVERGED = Finding(
+    "convergence", "The score of {points} rests on inference that did not converge."
+)
+REFIT_FAILED = Finding(
+    "refit",
+    "The refit did not converge for {points}.",
+    "Allow it more steps, with inference=gloo.EP(max_steps=...), or likewise gloo.Laplace or "
+    "gloo.Variational.",
+)
+TWO_SOLUTIONS = Finding(
+    "two solutions",
+    "Without {points}, the ELBO has several optima that give different scores, which happens when "
+    "outliers conflict. The one nearest the model's own q is used, and may be optimistic.",
+    "Allow more noise or more degrees of freedom, or check the score with inference='mcmc'.",
+)
+IMPROPER_CAVITY = Finding(
+    "cavity",
+    "The cavity is improper or nearly so at {points}, which happens when outliers conflict. A "
+    "stand-in that ignores the negative sites is used there.",
+    "To refit instead, use method='auto' without max_refits.",
+)
+CAPPED = Finding(
+    "capped",
+    "The cavity's error may matter at {points}, which `max_refits` left out of the refits.",
+    "Raise or remove max_refits, or use method='exact'.",
+)
+ROW_PARAMETER = Finding(
+    "row parameter",
+    "The model has a parameter that belongs to one row alone at {points}. It was fitted to that "
+    "row's y and stays when the row is left out, so the score there is too good.",
+    "Score a model without such parameters. For outliers, use a StudentTLikelihood with "
+    "inference='ep'.",
+)
+OTHER_OBJECTIVE = Finding(
+    "other objective",
+    "The scores of {points} describe q at the optimum of the ELBO. The model's own q predicts the "
+    "training rows {nats:,.1f} nats better than that, as it does after training on another "
+    "objective such as PredictiveLogLikelihood, so the scores say little about this model.",
+    "Score it on held-out rows with `likelihood.log_marginal(y_test, model(x_test))`, or train it "
+    "on the VariationalELBO.",
+)
+FEW_WEIGHTS = Finding(
+    "weights",
+    "Too few values of the hyperparameters carry the importance weights at {points}.",
+    "Use k-fold, which redoes the hyperparameter step: method='exact', "
+    "groups=torch.arange(n) % 10.",
+)
+FEW_GIVEN_WEIGHTS = Finding(
+    "given weights",
+    FEW_WEIGHTS.message,
+    "Pass more draws, or draw them again without those rows. For a model with priors, "
+    "hyperparameters='nuts' with method='exact' does that.",
+)
+FOLD_FAILED = Finding(
+    "fold",
+    "The hyperparameter step did not converge, or gave an unsound design, without {points}.",
+    "Allow it more steps or draws, or use narrower priors.",
+)
+FAR_TAIL = Finding(
+    "tail",
+    "The density of {points} comes from the far tail of the fold's hyperparameters, so it is too "
+    "low.",
+    "Use hyperparameters='grid' or more draws, or a likelihood that allows outliers.",
+)
+HEAVY_TAIL = Finding(
+    "pareto",
+    "Importance sampling is unreliable at {points}: the weights have a heavy tail.",
+    _SAMPLE_FOLDS,
+)
+SHORT_REACH = Finding(
+    "reach",
+    "Importance sampling is optimistic at {points}: the draws do not reach where f would be "
+    "without them.",
+    _SAMPLE_FOLDS,
+)
+FOLD_CHAINS = Finding(
+    "chains",
+    "The fold's own chains did not mix, or leave a Monte Carlo error above 0.2, at {points}.",
+    "Raise num_samples and warmup in gloo.MCMC(...). For a far outlier, or a likelihood far "
+    "narrower than the prediction, use inference='ep'.",
+)
+STAND_IN = Finding(
+    "stand-in",
+    "The cavity is improper or nearly so at {points}, so the marginal there rests on a stand-in.",
+    "Use loo(method='auto'), or inference='mcmc'.",
+)
+DIVERGENT_INTEGRAL = Finding(
+    "divergence",
+    "Q-LOO's integral diverges at {points}, where the likelihood falls faster than the Gaussian "
+    "marginal, so the score is -inf.",
+    "Use marginals='local', or method='truncated_quadrature'.",
+)
+GROWING_CORRECTION = Finding(
+    "growth",
+    "The correction's tail grows at {points}, so the density has no reliable normaliser.",
+    _USE_LOCAL,
+)
+ROUGH_CORRECTION = Finding(
+    "correction",
+    "The correction is undefined or too rough to interpolate at {points}, as happens when "
+    "outliers give the posterior several modes.",
+    _USE_LOCAL,
+)
+ROUNDING = Finding(
+    "rounding",
+    "Rounding reaches the third decimal at {points}: the likelihood is over a million times "
+    "narrower than the prior.",
+    "Raise the noise, or lower the output scale.",
+)
+POOR_INTEGRAL = Finding(
+    "quadrature",
+    "The predictive density could not be integrated accurately at {points}.",
+    "Check those observations, and that the likelihood is finite and continuous in f.",
+)
+
+# Findings about inference
+
+
+def _more_steps(rule: str, steps: int, max_steps: int, other: str | None, **_: Any) -> str:
+    remedy = (
+        f"Allow more with gloo.{rule}(max_steps={max(5 * max_steps, 100)})"
+        if steps >= max_steps
+        else f"It has stalled: accept less with gloo.{rule}(tolerance=...), check that the "
+        "hyperparameters suit the scale of the data"
+    )
+    return remedy + (f", or try inference={other!r}." if other else ".")
+
+
+def _more_search(settings: str, steps: int, max_steps: int, **_: Any) -> str:
+    if steps >= max_steps:
+        return f"Allow more with gloo.{settings}(max_steps={5 * max_steps})."
+    return (
+        "No step improves the log posterior, which is not smooth here or rises without limit. "
+        "Standardise x and y, use narrower priors, or start from other values."
+    )
+
+
+NOT_CONVERGED = Finding(
+    "not converged",
+    "{method} did not converge: after {steps} steps the residual is {residual:.2g}, and the "
+    "tolerance is {tolerance:.2g}.",
+    _more_steps,
+    ConvergenceWarning,
+)
+FRACTIONAL_EP = Finding(
+    "fractional",
+    "EP found no fixed point with whole sites, so this is fractional EP with power {power:g}.",
+    "The posterior probably has several modes: look for outliers that conflict, or allow more "
+    "noise.",
+    UserWarning,
+)
+MODE_NOT_FOUND = Finding(
+    "mode not found",
+    "The search for the hyperparameters' mode did not converge: after {steps} steps the residual "
+    "gradient is {residual:.2g}, and the tolerance is {tolerance:.2g}.",
+    _more_search,
+    ConvergenceWarning,
+)
+SECOND_MODE = Finding(
+    "second mode",
+    "MCMC did not converge: the hyperparameters' posterior has a second mode, about as high, that "
+    "the chains did not reach.",
+    "Choose between the two with narrower priors, or use hyperparameters='grid' if there are few.",
+    ConvergenceWarning,
+)
+CHAINS_MIXED = Finding(
+    "mixed",
+    "Of {draws:,} draws, split R-hat is at most {r_hat:.3f}, the effective sample size is at "
+    "least {ess:,.0f}, and {divergences:,} diverged.",
+    warning=None,
+)
+CHAINS_UNMIXED = Finding(
+    "unmixed",
+    f"MCMC did not converge. {CHAINS_MIXED.message}",
+    f"R-hat should be below {MAX_R_HAT}, and the effective size above {MIN_ESS}. Raise num_samples "
+    "and warmup in gloo.MCMC(...), or switch its sampler between 'nuts' and 'slice'.",
+    ConvergenceWarning,
+)
+CHAINS_DIVERGED = Finding(
+    "diverged",
+    CHAINS_UNMIXED.message,
+    "Divergences bias the draws: use sampler='slice', or narrower priors.",
+    ConvergenceWarning,
+)
+POOR_DESIGN = Finding(
+    "poor design",
+    "The hyperparameters' posterior is too far from normal for this design, whose own weights "
+    "keep a relative ESS of {share:.1%}.",
+    "Check it with hyperparameters='nuts'.",
+)
+BREAKDOWN = Finding(
+    "breakdown",
+    "The model breaks down at {count:,} of the design's points, which get no weight.",
+    "Keep the hyperparameters away from there with narrower priors.",
+)
+
+# Findings about the estimate as a whole
+
+
+def _weights(share: float, pareto_k: float | None, **_: Any) -> str:
+    text = f"The importance weights keep a relative ESS of at least {share:.{int(share < 0.0995)}%}"
+    return text + ("." if pareto_k is None else f", and Pareto k is at most {pareto_k:.2f}.")
+
+
+def _flexibility(share: float, most: float, large: Tensor) -> str:
+    return (
+        f"p_eff / n is {share:.1%}, and the largest p_eff of a point is {most:.0%}. This estimator "
+        "starts to fail above 2% to 5%, or above 10% to 20% for one point"
+    ) + (f", as at {name_rows(large)}." if bool(large.any()) else ".")
+
+
+def _hyperparameters(how: str, fixed: list[str], count: int, redone: bool, seen: bool) -> str:
+    caveat = "If they were fitted to these data, elpd is optimistic."
+    if how == "fixed":
+        return f"Hyperparameters were held fixed. {caveat}"
+    treatment = TREATMENTS[how].format(count=count, plural="s" * (count != 1))
+    text = f"Hyperparameters were {treatment}{', again in each fold' * redone}."
+    if seen:
+        text += " They have seen the left-out data, so elpd is optimistic."
+    if fixed:
+        text += f" Held fixed: {listed(fixed, 12)}." + f" {caveat}" * (not seen)
+    return text
+
+
+WEIGHTS = Finding("weight summary", _weights, warning=None)
+UNCORRECTED = Finding(
+    "uncorrected",
+    "The cavities that were too many to correct may be off by {nats:.2g} nats in total.",
+    "method='exact' computes them all.",
+    warning=None,
+)
+FLEXIBILITY = Finding("flexibility", _flexibility, warning=None)
+TOO_FLEXIBLE = Finding("too flexible", _flexibility, _USE_AUTO)
+UNKNOWN_FLEXIBILITY = Finding(
+    "unknown flexibility",
+    "Importance sampling fails for these draws, so p_eff is unknown, and this estimator is "
+    "optimistic for the same reason.",
+    _USE_AUTO,
+)
+ELBO_GAP = Finding(
+    "elbo gap",
+    "The model's own q is {nats:,.2f} nats below the ELBO's optimum, which was scored.",
+    warning=None,
+)
+UNDERTRAINED = Finding(
+    "undertrained",
+    "The model's own q is {nats:,.1f} nats below the ELBO's optimum, which was scored, so this "
+    "describes a better model than the one you have.",
+    "Train q further on the VariationalELBO. A NaturalVariationalDistribution gets there in a few "
+    "steps of gpytorch.optim.NGD, and a mean-field q never does.",
+)
+MONTE_CARLO_ERROR = Finding(
+    "mc error", "The Monte Carlo error of elpd is {nats:.2g}.", warning=None
+)
+LARGE_MONTE_CARLO_ERROR = Finding(
+    "large mc error", "The Monte Carlo error of elpd is large: {nats:.2g} nats.", "Use more draws."
+)
+INDUCING_POINTS = Finding(
+    "inducing points",
+    "Inducing points change the prior, so the score describes the sparse model and not the dense "
+    "one.",
+    warning=None,
+)
+#: `fixed` names the parameters that were left out of the treatment `how`. `redone` says that each
+#: fold repeated the treatment, and `seen` that the treated ones still reflect the left-out rows.
+HYPERPARAMETERS = Finding("hyperparameters", _hyperparameters, warning=None)
+HELD_FIXED = HYPERPARAMETERS(how="fixed", fixed=[], count=1, redone=False, seen=True)
+#: A note that formats 1 to 4 stored as text
+STORED_NOTE = Finding("stored note", "", warning=None)
+
+#: The findings that say that an estimator cannot be trusted for this model at all
+ESTIMATOR_FAILS = TOO_FLEXIBLE, UNKNOWN_FLEXIBILITY
+
+
+def pareto_limit(draws: int) -> float:
+    """Return the Pareto k above which so many draws are too few (Vehtari et al. 2024)."""
+    return min(1 - 1 / math.log10(max(draws, 2)), 0.7)

@@ -1,0 +1,157 @@
+"""What a family of models owes, so that it can be read. `read.ADAPTERS` lists the families."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from gpytorch import likelihoods
+from gpytorch.kernels import InducingPointKernel, Kernel
+from torch import nn
+
+from ..errors import UnsupportedModelError
+from ..gaussian.base import Marginals
+from ..inference.rule import SiteRule
+from .copies import detached_copy
+from .data import Arguments, TrainingData, as_inputs, as_keywords, training_data
+from .forward import Inputs, split_inputs
+from .inducing import InducingSource, sparse_kernel_source
+from .likelihood import latents_of, tasks_of
+from .modules import gp_of
+from .outcome import OutcomeTransform
+from .outputs import RowSource, dirichlet_data
+from .source import DenseSource, Source
+
+if TYPE_CHECKING:
+    from .problem import Problem, Snapshot
+
+#: Kernels whose structure is used, each with the function that makes the `Source` of its GP
+STRUCTURES: dict[type[Kernel], Callable[[nn.Module, Snapshot], Source]] = {
+    InducingPointKernel: sparse_kernel_source,
+}
+
+
+@dataclass(frozen=True)
+class ModelAdapter:
+    """Reads one family of models. The defaults suit a GP that has a `forward` and nothing more.
+
+    An adapter holds no model, so one object serves the user's model and all of its copies. "The
+    GP's" inputs and targets are what `forward` and the likelihood see, after any transform.
+    """
+
+    model_type: ClassVar[type] = nn.Module
+    attributes: ClassVar[tuple[str, ...]] = ()  # that a model of the family has
+    transforms: ClassVar[bool] = False  # whether the adapter reads an `outcome_transform`
+    #: Whether the model's own variational strategy is scored. See `under`.
+    variational: bool = False
+
+    def recognises(self, model: Any) -> bool:
+        """Return whether the model is of this family."""
+        return isinstance(model, self.model_type) and all(
+            hasattr(model, a) for a in self.attributes
+        )
+
+    def under(self, rule: SiteRule) -> ModelAdapter:
+        """Return the adapter that reads the model for this inference."""
+        return self
+
+    def require_supported(self, model: Any, likelihood: Any) -> None:
+        """Refuse a model of this family that cannot be scored correctly."""
+        if getattr(model, "outcome_transform", None) is not None and not self.transforms:
+            raise UnsupportedModelError(
+                f"This {type(model).__name__} has an outcome transform, but is not a BoTorch "
+                "model, so it is not known how that applies. Transform y yourself, and set "
+                "outcome_transform to None."
+            )
+
+    def own_likelihood(self, model: Any) -> Any:
+        """Return the likelihood that the model holds, or None."""
+        return getattr(model, "likelihood", None)
+
+    def own_data(self, model: Any) -> TrainingData | None:
+        """Return the GP's inputs and targets as the model holds them, unchecked, or None."""
+        return None
+
+    def own_rule(self, model: Any, likelihood: Any) -> SiteRule:
+        """Return the inference that the model itself predicts with."""
+        raise no_own_inference(f"{type(model).__name__} has no posterior of its own")
+
+    def own_inducing_points(self, model: Any) -> Inputs | None:
+        """Return the GP's inputs that make its prior low-rank, or None."""
+        return None
+
+    def copy(self, model: Any, likelihood: Any) -> tuple[nn.Module, nn.Module]:
+        """Return float64 copies in eval mode, which keep no tie to the user's modules."""
+        return detached_copy((model, likelihood))
+
+    def gp_inputs(self, model: Any, inputs: Inputs) -> Inputs:
+        """Turn the user's inputs into the GP's."""
+        return inputs
+
+    def user_inputs(self, model: Any, given: Inputs | None) -> Inputs | None:
+        """Return x as the user knows it, if the GP's differs. `given` is the x that was passed."""
+        return None
+
+    def gp_data(self, model: Any, likelihood: Any, given: Arguments, missing: bool) -> TrainingData:
+        """Return the GP's checked data: those given, or else the model's. `missing` allows NaN."""
+        held, y, keywords = self.own_data(model), given.y, given.keywords
+        if given.x is None:
+            assert held is not None
+            inputs, y = tuple(held.inputs), held.targets if y is None else y
+        else:
+            inputs = self.gp_inputs(model, as_inputs(split_inputs(model, given.x)))
+        if isinstance(likelihood, likelihoods.DirichletClassificationLikelihood):
+            n = as_inputs(inputs)[0].shape[-2]
+            if (prepared := dirichlet_data(likelihood, y, n)) is not None:
+                y, keywords = prepared[0], {**prepared[1], **as_keywords(keywords)}
+        return training_data(inputs, y, keywords, outputs=tasks_of(likelihood), missing=missing)
+
+    def source(self, snapshot: Snapshot) -> Source:
+        """Return the reader of the GP's prior, which decides the covariance structure."""
+        gp, points = gp_of(snapshot.model), snapshot.inducing_points
+        if latents := latents_of(snapshot.likelihood):
+            if points is None:
+                return RowSource(gp, latents)
+            raise UnsupportedModelError(
+                "A likelihood of several outputs or classes needs a dense prior. Remove "
+                "inducing_points, and use fewer rows if they do not fit."
+            )
+        for kernel, read in STRUCTURES.items():
+            if any(isinstance(part, kernel) for part in gp.modules()):
+                return read(gp, snapshot)
+        if points is None:
+            return DenseSource(gp)
+        return InducingSource(gp, tuple(part.to(snapshot.data.targets.device) for part in points))
+
+    def outcome_transform(self, model: Any, inputs: Inputs) -> OutcomeTransform | None:
+        """Return the way from the GP's y to the user's at these inputs of the GP, or None."""
+        return None
+
+    def stacks_outputs(self, model: Any) -> bool:
+        """Return whether the last axis of the GP's batch runs over the model's outputs."""
+        return False
+
+    def holds_draws(self, model: Any) -> bool:
+        """Return whether the first axis of the batch runs over draws of the hyperparameters."""
+        return False
+
+    def own_predictions(self, problem: Problem) -> tuple[Marginals, Marginals] | None:
+        """Return the model's own prediction at a few rows, and the one from what was read.
+
+        The rows are on the first axis. None means that there is nothing to compare.
+        """
+        return None
+
+    def moves_x(self, problem: Problem) -> bool:
+        """Return whether calling the model changes x in a way that `gp_inputs` does not."""
+        return False
+
+
+def no_own_inference(reason: str) -> UnsupportedModelError:
+    """Return the error for a model whose own posterior has no cavities."""
+    return UnsupportedModelError(
+        f"The {reason}. VariationalStrategy and UnwhitenedVariationalStrategy with a Gaussian q "
+        "would work. Or pass inference='laplace' or inference='ep', to score the model's prior "
+        "and likelihood under that method."
+    )

@@ -1,0 +1,192 @@
+"""BoTorch's models, known by their attributes: the package is never imported.
+
+A BoTorch model is one of GPyTorch's with transforms around it. So `BoTorchAdapter` is mixed into
+the adapter of each of those families.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from gpytorch import likelihoods, models
+from torch import nn
+
+from ..errors import UnsupportedModelError, require
+from ..inference.rule import SiteRule
+from ..tables import column_names, column_order
+from .adapter import ModelAdapter
+from .copies import device_of
+from .data import Arguments, TrainingData, as_inputs, as_keywords, as_tensor, columns, training_data
+from .exact import ExactAdapter
+from .forward import Inputs, guarded
+from .likelihood import tasks_of
+from .modules import gp_of
+from .outcome import OutcomeTransform, private
+from .sites import SiteAdapter
+from .variational import VariationalAdapter
+
+_PLAIN_POSTERIORS = (
+    "ApproximateGPyTorchModel",
+    "BatchedMultiOutputGPyTorchModel",
+    "GPyTorchModel",
+    "KroneckerMultiTaskGP",
+    "MultiTaskGPyTorchModel",
+)
+
+
+class BoTorchAdapter(ModelAdapter):
+    """Reads a model's input and outcome transforms, and its batch of outputs or of draws."""
+
+    attributes = "posterior", "transform_inputs"
+    transforms = True
+
+    def stacks_outputs(self, model: Any) -> bool:
+        batched = any(c.__name__ == "BatchedMultiOutputGPyTorchModel" for c in type(model).__mro__)
+        return batched and isinstance(model, models.ExactGP) and model.num_outputs > 1
+
+    def holds_draws(self, model: Any) -> bool:
+        return private(model, "_is_fully_bayesian", False)
+
+    def require_supported(self, model: Any, likelihood: Any) -> None:
+        self._require_rows(model, gp_of(model))
+        self._require_one_transform(model)
+        super().require_supported(model, likelihood)
+
+    def _require_rows(self, model: Any, gp: Any) -> None:
+        """Refuse a model whose GP does not have its own observations for each row of x."""
+        if self.holds_draws(model) and model.covar_module is None:
+            raise ValueError(
+                f"This {type(model).__name__} has no draws yet. Call fit_fully_bayesian_model_nuts."
+            )
+        sound = isinstance(gp, models.ExactGP | models.ApproximateGP)
+        if isinstance(gp, models.ExactGP) and gp.train_inputs is not None:
+            tasks = isinstance(gp.likelihood, likelihoods._MultitaskGaussianLikelihoodBase)
+            rows = {part.shape[-2] for part in gp.train_inputs}
+            sound = rows == {gp.train_targets.shape[-2 if tasks else -1]}
+        if not sound:
+            raise UnsupportedModelError(
+                f"This {type(model).__name__} is not a GP with an observation for each row of x, "
+                "so no row can be left out. A SingleTaskGP or a MultiTaskGP would work."
+            )
+
+    def _require_one_transform(self, model: Any) -> None:
+        """Refuse an input transform that treats a left-out point unlike a training point."""
+        for part in getattr(model, "input_transform", nn.Identity()).modules():
+            flags = {getattr(part, f"transform_on_{mode}", True) for mode in ("train", "eval")}
+            # A batch of transforms meets the outputs' axis in training, and not in prediction.
+            misaligned = self.stacks_outputs(model) and len(getattr(part, "batch_shape", ())) > 0
+            if len(flags) > 1 or misaligned:
+                raise UnsupportedModelError(
+                    f"The model's {type(part).__name__} transforms the training inputs and new "
+                    "inputs differently, so a left-out point has no single prediction. Score the "
+                    "model without that transform."
+                )
+
+    def own_rule(self, model: Any, likelihood: Any) -> SiteRule:
+        self._require_plain_posterior(model)
+        return super().own_rule(model, likelihood)
+
+    def _require_plain_posterior(self, model: Any) -> None:
+        """Refuse a model that predicts with more than its GP and its transforms."""
+        method = model.posterior
+        owner = getattr(method, "__qualname__", "").partition(".")[0]
+        if self.holds_draws(model) and method.__module__.startswith(
+            "botorch.models.fully_bayesian"
+        ):
+            return
+        if private(model, "_is_ensemble", False):
+            what = "predicts with a mixture whose members are not posterior draws"
+        elif owner not in _PLAIN_POSTERIORS or not method.__module__.startswith("botorch."):
+            what = "has a `posterior` of its own"
+        elif not getattr(model, "_apply_noise", method).__module__.startswith("botorch."):
+            what = "adds its noise in a way of its own"
+        else:
+            return
+        raise UnsupportedModelError(
+            f"This {type(model).__name__} {what}. Pass inference='laplace' to score the GP or the "
+            "batch of GPs that its `forward` gives, which is exact for Gaussian noise."
+        )
+
+    def copy(self, model: Any, likelihood: Any) -> tuple[nn.Module, nn.Module]:
+        twin, likelihood = super().copy(model, likelihood)
+        return twin.eval(), likelihood  # eval() transforms the inputs that the model holds
+
+    def gp_inputs(self, model: Any, inputs: Inputs) -> Inputs:
+        x = inputs[0].to(device_of(model)).double()
+        x = guarded(lambda: model.transform_inputs(x), inputs)
+        return (x.unsqueeze(-3) if self.stacks_outputs(model) else x, *inputs[1:])
+
+    def user_inputs(self, model: Any, given: Inputs | None) -> Inputs | None:
+        original = private(model, "_original_train_inputs", None)
+        return given or (None if original is None else (original,))
+
+    def outcome_transform(self, model: Any, inputs: Inputs) -> OutcomeTransform | None:
+        if (transform := getattr(model, "outcome_transform", None)) is None:
+            return None
+        x = inputs[0][..., 0, :, :] if self.stacks_outputs(model) else inputs[0]
+        return OutcomeTransform(transform, x.detach())
+
+    def gp_data(self, model: Any, likelihood: Any, given: Arguments, missing: bool) -> TrainingData:
+        """A given y and noise are in the user's units, and the model's own are in the GP's."""
+        if given.y is None and given.keywords is None:
+            return super().gp_data(model, likelihood, given, missing)
+        held: Any = self.own_data(model)
+        inputs = as_inputs(tuple(held.inputs) if given.x is None else (given.x,))
+        inputs = inputs if given.x is None else self.gp_inputs(model, inputs)
+        stacked, n = self.stacks_outputs(model), inputs[0].shape[-2]
+        outputs = model.num_outputs if stacked else tasks_of(likelihood)
+        y, keywords = given.y, as_keywords(given.keywords)
+        if y is None:
+            y = held.targets.mT if stacked else held.targets
+        y = columns(as_tensor(y, "y", missing=missing), "y", n, outputs or 1)
+        y = y.double().to(device_of(model))
+        if (noise := keywords.get("noise")) is not None:
+            order = column_order(noise, column_names(given.y), "noise", strict=False)
+            noise = as_tensor(noise, "noise", order=order).to(y)
+            noise = columns(noise, "noise", n, outputs or 1) if noise.dim() else noise.expand_as(y)
+        if (warp := self.outcome_transform(model, inputs)) is not None:
+            original = warp(y) if given.y is None else y
+            y, noise = warp.transform(original, noise, X=warp.x)
+            rule = f"in the domain of the model's {type(warp.transform).__name__}"
+            remedy = "Pass y in its original units."
+            require(y.isfinite() | original.isnan(), "y", original, rule, remedy)
+        if noise is not None:
+            keywords["noise"] = noise.mT if outputs else noise.squeeze(-1)
+        y = y if outputs else y.squeeze(-1)
+        return training_data(inputs, y, keywords, outputs=outputs, missing=missing)
+
+
+class BoTorchExactAdapter(BoTorchAdapter, ExactAdapter):
+    """Reads `SingleTaskGP`, `MultiTaskGP` and their kin."""
+
+
+class BoTorchVariationalAdapter(BoTorchAdapter, VariationalAdapter):
+    """Reads `SingleTaskVariationalGP` and `ApproximateGPyTorchModel`."""
+
+    def own_data(self, model: Any) -> TrainingData | None:
+        # The model keeps its inputs as they were transformed before the transform was trained.
+        learned = list(getattr(model, "input_transform", nn.Identity()).parameters())
+        gp: Any = gp_of(model)
+        if learned or getattr(gp, "train_inputs", None) is None:
+            return None
+        return TrainingData(gp.train_inputs, gp.train_targets, {})
+
+    def _calls(self, model: Any) -> bool:
+        return False
+
+
+class BoTorchSiteAdapter(BoTorchAdapter, SiteAdapter):
+    """Reads a `GPyTorchModel` on one of this package's strategies."""
+
+    def own_rule(self, model: Any, likelihood: Any) -> SiteRule:
+        return SiteAdapter.own_rule(self, model, likelihood)
+
+    def user_inputs(self, model: Any, given: Inputs | None) -> Inputs | None:
+        return given or model.variational_strategy._data.inputs
+
+    def _held(self, model: Any, inputs: Inputs) -> Inputs:
+        # BoTorch's `forward` applies the input transform only in train mode. On leaving it, BoTorch
+        # transforms an ExactGP's training inputs, but it does not find those of a strategy.
+        if model.training or private(model, "_has_transformed_inputs", False):
+            return inputs
+        return self.gp_inputs(model, inputs)

@@ -1,0 +1,282 @@
+"""Training data in any of its ordinary forms, as checked tensors that nobody else holds."""
+
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from ..errors import entry_name, require
+from ..tables import (
+    Names,
+    RowLabels,
+    as_array,
+    column_order,
+    named_columns,
+    names_after_matching,
+    ordered_categories,
+    row_labels,
+    shared_labels,
+)
+
+
+class TrainingData(NamedTuple):
+    """Floating-point tensors are float64. Integer inputs and keywords stay integers."""
+
+    inputs: tuple[Tensor, ...]  # the arguments of `forward`, each (..., n, d)
+    targets: Tensor  # (..., n), with any axis for outputs before the last; NaN if missing
+    keywords: dict[str, Tensor]  # of the likelihood, each (..., n) or a scalar
+    names: tuple[Names | None, ...] = ()  # of each input's columns, if it was a table
+    labels: RowLabels | None = None  # of the rows, if the data had a pandas index
+
+    def to(self, device: torch.device | None) -> "TrainingData":
+        """The same data on this device."""
+        return self.map(lambda values: values.to(device))
+
+    @property
+    def per_row(self) -> list[str]:
+        """The keywords that belong to these rows. A scalar serves any."""
+        return [name for name, values in self.keywords.items() if values.dim()]
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "TrainingData":
+        """Apply a function to every tensor."""
+        keywords = {name: function(values) for name, values in self.keywords.items()}
+        inputs = tuple(map(function, self.inputs))
+        return self._replace(inputs=inputs, targets=function(self.targets), keywords=keywords)
+
+
+@torch.inference_mode(False)
+def training_data(
+    inputs: tuple[Any, ...], y: Any, keywords: Any, *, outputs: int = 0, missing: bool = False
+) -> TrainingData:
+    """Convert, copy and check. `inputs` holds one array for each argument of `forward`.
+
+    With `outputs`, y has so many columns. With `missing`, it may hold NaN.
+    """
+    tensors = as_inputs(inputs)
+    n = tensors[0].shape[-2]
+    if n == 0:
+        raise ValueError("x has no rows. Pass at least one observation.")
+    extras = as_keywords(keywords)
+    y = as_tensor(y, "y", missing=missing)
+    data = TrainingData(
+        tensors,
+        (columns(y, "y", n, outputs).mT if outputs else _one_a_row(y, "y", n)).double(),
+        {name: per_point(value, name, n, scalar=True) for name, value in extras.items()},
+    )
+    return data.map(lambda values: values.detach().to(tensors[0].device, copy=True).contiguous())
+
+
+def as_keywords(keywords: Any) -> dict[str, Any]:
+    """`likelihood_kwargs`, which may be None or a table, as a dict."""
+    if isinstance(keywords, Mapping | None):
+        return {str(name): value for name, value in (keywords or {}).items()}
+    if (table := named_columns(keywords)) is None:
+        raise ValueError(
+            f"likelihood_kwargs must be a dict, such as {{'censored': c}}, but is a "
+            f"{type(keywords).__name__}."
+        )
+    return dict(table)
+
+
+def with_labels(
+    data: TrainingData, inputs: tuple[Any, ...] | None, y: Any, keywords: Any, old: TrainingData
+) -> TrainingData:
+    """Note the user's names of columns and rows. Without `inputs`, keep those of `old`."""
+    if inputs is None:
+        names, given = old.names, {"x": old.labels}
+    else:
+        names = tuple(map(names_after_matching, inputs, old.names or [None] * len(inputs)))
+        given = {_input_name("x", k, inputs): row_labels(part) for k, part in enumerate(inputs)}
+    if inputs is None and y is None and keywords is None:
+        return data._replace(names=names, labels=old.labels)
+    given["y"] = row_labels(y)
+    given |= {f"likelihood_kwargs[{k!r}]": row_labels(v) for k, v in as_keywords(keywords).items()}
+    return data._replace(names=names, labels=shared_labels(given))
+
+
+def _input_name(argument: str, position: int, inputs: tuple[Any, ...]) -> str:
+    return argument if len(inputs) == 1 else f"{argument}[{position}]"
+
+
+def as_inputs(
+    inputs: tuple[Any, ...],
+    argument: str = "x",
+    names: tuple[Names | None, ...] = (),
+    *,
+    strict: bool = True,
+) -> tuple[Tensor, ...]:
+    """Each input as (..., rows, columns). Gradients pass through.
+
+    A table's columns are put in the order of `names`, those of the training inputs. See
+    `column_order` for `strict`.
+    """
+    tensors = []
+    for position, value in enumerate(inputs):
+        if isinstance(value, tuple) and len(value) == 1 and getattr(value[0], "ndim", 0) > 1:
+            (value,) = value  # as in an ExactGP's `train_inputs`
+        name, order = _input_name(argument, position, inputs), None
+        if len(names) == len(inputs):
+            order = column_order(value, names[position], name, strict=strict)
+        tensor: Tensor = torch.atleast_1d(as_tensor(value, name, order=order))
+        tensors.append(tensor.unsqueeze(-1) if tensor.dim() == 1 else tensor)
+        _require_length(name, tensors[-1].shape, -2, tensors[0].shape[-2])
+    return tuple(tensors)
+
+
+def per_point(value: Any, name: str, n: int, *, scalar: bool = False) -> Tensor:
+    """One value for each of n points, from a vector or a column; or, if allowed, one for all."""
+    tensor = as_tensor(value, name)
+    return tensor if scalar and tensor.dim() == 0 else _one_a_row(tensor, name, n)
+
+
+def columns(tensor: Tensor, name: str, n: int, outputs: int) -> Tensor:
+    """A value for each of n points and each output: (..., n, outputs)."""
+    if outputs == 1:
+        return _one_a_row(tensor, name, n).unsqueeze(-1)
+    if tensor.dim() < 2 or tensor.shape[-1] != outputs:
+        raise ValueError(
+            f"{name} must have a column for each of the model's {outputs} outputs, but has shape "
+            f"{tuple(tensor.shape)}. Pass a matrix of shape ({n}, {outputs})."
+        )
+    _require_length(name, tensor.shape, -2, n)
+    return tensor
+
+
+def _one_a_row(tensor: Tensor, name: str, n: int) -> Tensor:
+    tensor = tensor.reshape(tensor.shape or (1,))
+    if tensor.dim() > 1 and tensor.shape[-1] == 1 and (n > 1 or tensor.shape[-2] == 1):
+        tensor = tensor.squeeze(-1)
+    if tensor.dim() > 1 and tensor.shape[-1] != n == tensor.shape[-2]:
+        raise ValueError(
+            f"{name} must have one value for each row of x, but has shape {tuple(tensor.shape)}. "
+            "Pass a single column; a batch of them goes on the leading axes."
+        )
+    _require_length(name, tensor.shape, -1, n)
+    return tensor
+
+
+def same_values(first: Tensor, second: Tensor) -> bool:
+    """Equality that a conversion to float32 and back does not upset."""
+    return first.shape == second.shape and torch.equal(
+        first.float(), second.to(first.device).float()
+    )
+
+
+def _require_length(name: str, shape: torch.Size, axis: int, n: int) -> None:
+    if shape[axis] != n:
+        raise ValueError(
+            f"{name} has length {shape[axis]} but x has {n} rows, so row {min(n, shape[axis])} "
+            "has no partner. Pass one entry for each row, and drop the same rows from both."
+        )
+
+
+def as_tensor(
+    value: Any, name: str, *, missing: bool = False, order: list[int] | None = None
+) -> Tensor:
+    """Finite float64 values, or integers or bools.
+
+    With `missing`, NaN is allowed too. Of a table, `order` picks the columns.
+    """
+    rows = isinstance(value, list | tuple) and all(map(torch.is_tensor, value))
+    if rows and len({part.shape for part in value}) == 1:
+        value = torch.stack(list(value))
+    tensor = value if isinstance(value, Tensor) else torch.from_numpy(_numbers(value, name, order))
+    if tensor.is_complex():
+        raise ValueError(f"{name} must be real, but is complex. Pass its real part or modulus.")
+    if tensor.layout != torch.strided:
+        tensor = tensor.to_dense()
+    if not tensor.is_floating_point():
+        return tensor if tensor.dtype == torch.bool else tensor.long()
+    remedy = "Drop that row, or fill in its value."
+    if name == "y" and not missing:
+        remedy += (
+            " With Gaussian noise, gloo.loo and gloo.infer allow NaN inside "
+            "gpytorch.settings.observation_nan_policy. Laplace's and EP's strategies never do."
+        )
+    require(~tensor.isinf() if missing else tensor.isfinite(), name, tensor, "finite", remedy)
+    return tensor.double()
+
+
+def _numbers(value: Any, name: str, order: list[int] | None) -> np.ndarray[Any, Any]:
+    """A new contiguous array of numbers, with NaN for every kind of missing value."""
+    if isinstance(value, DataLoader | Dataset):
+        raise ValueError(
+            f"{name} must be an array of all the rows, but is a {type(value).__name__}. Pass the "
+            "tensors that it holds, such as a TensorDataset's `tensors`."
+        )
+    if not (table := named_columns(value)):
+        return _column_numbers(value.toarray() if hasattr(value, "toarray") else value, name)
+    # One by one, since a library that joins the columns may turn dates into numbers.
+    chosen = table if order is None else [table[position] for position in order]
+    parts = [_column_numbers(column, f"{name}[{title!r}]") for title, column in chosen]
+    return np.column_stack(parts)
+
+
+def _column_numbers(value: Any, name: str) -> np.ndarray[Any, Any]:
+    try:
+        array = as_array(value)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise ValueError(
+            f"{name} must be an array of numbers whose rows all have one length ({error})."
+        ) from error
+    kind = array.dtype.kind
+    if kind in "biufc":
+        dtype = {"b": np.bool_, "f": np.float64, "c": np.complex128}.get(kind, np.int64)
+        return np.array(array, dtype=dtype, order="C")
+    converted = np.empty(array.shape)
+    for index, entry in np.ndenumerate(array):
+        try:
+            if isinstance(entry, str | bytes | np.datetime64 | np.timedelta64):
+                raise TypeError
+            converted[index] = np.nan if entry is None or entry is pd.NA else float(entry)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"{name} must hold numbers, but {entry_name(name, index)} is {str(entry)!r}. "
+                "Encode labels, categories and dates as numbers first, for example with "
+                "`y == 'yes'`, `y.cat.codes` or `pandas.get_dummies`."
+            ) from None
+    return converted
+
+
+def as_classes(y: Any, count: int) -> Any:
+    """Number the `count` ordered categories of y from zero. Other values of y stay as they are."""
+    categories = ordered_categories(y)
+    if categories is None:
+        return y
+    if len(categories) != count:
+        if all(isinstance(category, numbers.Real) for category in categories):
+            return y
+        raise ValueError(
+            f"y has {len(categories)} ordered categories, {categories}, but the likelihood has "
+            f"{count} classes. Use OrdinalLikelihood({len(categories)})."
+        )
+    values = as_array(y if (table := named_columns(y)) is None else table[0][1])
+    codes = pd.Index(categories).get_indexer(pd.Index(values))
+    return np.where(codes < 0, np.nan, codes)
+
+
+class Arguments(NamedTuple):
+    """What the user passed for one model. None stands for what the model itself holds."""
+
+    model: Any
+    likelihood: Any
+    x: Any
+    y: Any
+    keywords: Any
+    inducing_points: Any
+
+
+def masked(data: TrainingData, policy: str, multitask: bool) -> TrainingData:
+    """Apply GPyTorch's policy for missing y. Under "mask", what one member lacks, all lack."""
+    targets, events = data.targets, 1 + multitask
+    if policy == "mask":
+        lacking = targets.isnan().reshape(-1, *targets.shape[-events:]).any(0)
+        targets = targets.masked_fill(lacking, torch.nan)
+    if bool(targets.isnan().flatten(-events).all(-1).any()):
+        raise ValueError("Every y is missing for some model. Pass at least one observation.")
+    return data._replace(targets=targets)

@@ -1,0 +1,317 @@
+"""Evaluate a model's `forward` in float64: its arguments, its errors and its lazy covariance."""
+
+import functools
+import inspect
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import torch
+from gpytorch import kernels, settings
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.kernels import Kernel
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from linear_operator.operators import (
+    BlockDiagLinearOperator,
+    BlockInterleavedLinearOperator,
+    KroneckerProductLinearOperator,
+    SumLinearOperator,
+)
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+from torch.utils.checkpoint import checkpoint
+
+from ..errors import UnsupportedModelError
+from ..gaussian.base import Marginals
+from ..memory import is_allocation_failure, spare_entries
+from ..seeding import GLOBAL_SETTINGS
+from .modules import keeps_forward
+
+T = TypeVar("T")
+Inputs = tuple[Tensor, ...]  # the arguments of `forward`, each (..., rows, columns)
+SEVERAL_FOR_ONE = (
+    "model has several outputs for each row, but its likelihood takes one. Use a "
+    "MultitaskGaussianLikelihood or a SoftmaxLikelihood, or score a model for each output. In "
+    "place of task_indices, make the task a column of x, with an IndexKernel on it."
+)
+
+
+def split_inputs(model: nn.Module, x: Any) -> tuple[Any, ...]:
+    """`x` as one array for each argument of `forward`. A tuple of rows is a single array."""
+    if isinstance(x, tuple | list) and x and all(getattr(part, "ndim", 0) for part in x):
+        parameters = inspect.signature(model.forward).parameters.values()
+        required = sum(
+            p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters
+        )
+        if len(x) == required > 1:
+            return tuple(x)
+    return (x,)
+
+
+def arguments_for(module: nn.Module, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    """Integers become coordinates, unless the module looks as if it indexes with them."""
+    if len(inputs) > 1 or any(isinstance(part, nn.Embedding) for part in module.modules()):
+        return inputs
+    return (inputs[0].double(),)
+
+
+def broadcast(name: str, shape: tuple[int, ...], model_shape: tuple[int, ...]) -> torch.Size:
+    """The batch shape that an argument and the model share."""
+    try:
+        return torch.Size(torch.broadcast_shapes(shape, model_shape))
+    except RuntimeError:
+        raise ValueError(
+            f"{name} has batch shape {tuple(shape)}, which does not broadcast with the model's, "
+            f"{tuple(model_shape)}. Give them the same leading axes."
+        ) from None
+
+
+def join(
+    first: Inputs, second: Inputs, names: tuple[str, str] = ("the training inputs", "x")
+) -> Inputs:
+    """The rows of both, on the device of the first."""
+    joined = []
+    for old, new in zip(first, second, strict=True):
+        if new.shape[-1] != old.shape[-1]:
+            raise ValueError(
+                f"{names[1]} has {new.shape[-1]} columns, but {names[0]} have {old.shape[-1]}. "
+                f"Pass the same columns, and a single point as a 1 x {old.shape[-1]} matrix."
+            )
+        batch = broadcast(names[1], new.shape[:-2], old.shape[:-2])
+        joined.append(torch.cat([p.to(old.device).expand(*batch, -1, -1) for p in (old, new)], -2))
+    return tuple(joined)
+
+
+def rows_of(inputs: Inputs, rows: slice) -> Inputs:
+    """Some rows of each argument."""
+    return tuple(part[..., rows, :] for part in inputs)
+
+
+def distribution_of(model: nn.Module, inputs: Inputs) -> MultivariateNormal:
+    """What `forward` returns, with one output or several."""
+    prior = model.forward(*arguments_for(model, inputs))
+    if not isinstance(prior, MultivariateNormal) or prior.event_shape[0] != inputs[0].shape[-2]:
+        raise UnsupportedModelError(
+            f"model.forward must return a gpytorch MultivariateNormal over the "
+            f"{inputs[0].shape[-2]} rows of x, but returns a {type(prior).__name__} of shape "
+            f"{tuple(getattr(prior, 'event_shape', getattr(prior, 'shape', ())))}. Pass the GP "
+            "itself, with any feature network inside its forward."
+        )
+    return prior
+
+
+def single_output(model: nn.Module, inputs: Inputs) -> MultivariateNormal:
+    """The same, where each row must have one latent value."""
+    prior = distribution_of(model, inputs)
+    if isinstance(prior, MultitaskMultivariateNormal):
+        raise UnsupportedModelError(SEVERAL_FOR_ONE)
+    return prior
+
+
+@contextmanager
+def deterministic_algebra() -> Iterator[None]:
+    """Above 800 points GPyTorch's solves and roots would turn iterative and random."""
+    with GLOBAL_SETTINGS, settings.max_cholesky_size(math.inf), settings.lazily_evaluate_kernels():
+        yield
+
+
+@deterministic_algebra()
+def guarded(evaluate: Callable[[], T], inputs: tuple[Tensor, ...]) -> T:
+    """Run the user's code, which may mix float32 tensors of its own into the float64 ones."""
+    try:
+        try:
+            return evaluate()
+        except RuntimeError as error:
+            if "type" not in str(error) or is_allocation_failure(error):
+                raise
+        with _InFloat64():
+            return evaluate()
+    except (NotImplementedError, torch.cuda.OutOfMemoryError):
+        raise
+    except (RuntimeError, IndexError) as error:
+        if is_allocation_failure(error):
+            raise MemoryError(
+                f"The machine ran out of memory in model.forward: {error} Free some memory, or use "
+                "fewer rows at a time."
+            ) from error
+        shapes = " and ".join(str(tuple(part.shape)) for part in inputs)
+        raise ValueError(
+            f"model.forward fails on x of shape {shapes}: {error} Check that x has a row for "
+            "each point and the columns that the model was built for."
+        ) from error
+
+
+class _InFloat64(TorchFunctionMode):
+    """Widens the float32 arguments of any torch function that refuses them."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        def widen(value: Any) -> Any:
+            return value.double() if getattr(value, "dtype", None) is torch.float32 else value
+
+        try:
+            return func(*args, **(kwargs or {}))
+        except RuntimeError:
+            return func(*map(widen, args), **{k: widen(v) for k, v in (kwargs or {}).items()})
+
+
+_Tile = tuple[slice, slice]
+_WHOLE_UP_TO, _TILE = 4 * 1200**2, 4 * 512**2  # entries of a kernel's temporaries
+_COMPOSITE = kernels.AdditiveKernel, kernels.ProductKernel, kernels.ScaleKernel
+#: Kernels whose temporaries have no axis for the columns of x
+_LEAN = (
+    *_COMPOSITE,
+    *(kernels.ConstantKernel, kernels.CosineKernel, kernels.IndexKernel, kernels.LinearKernel),
+    *(kernels.MaternKernel, kernels.MultitaskKernel, kernels.PolynomialKernel),
+    *(kernels.RBFKernel, kernels.RQKernel),
+)
+
+
+def to_dense(lazy: Any) -> Tensor:
+    """The entries, with sums and products of kernels taken entry by entry.
+
+    GPyTorch takes some of them through root decompositions, which cost several factorisations
+    and add jitter to a product.
+    """
+    if isinstance(lazy, LazyEvaluatedKernelTensor) and not lazy.last_dim_is_batch:
+        if side := _tile_side(lazy):
+            return _in_tiles(lazy, side)
+        return _evaluate(lazy.kernel, lazy.x1, lazy.x2, lazy.params).expand(lazy.shape)
+    if type(lazy) is SumLinearOperator:
+        return functools.reduce(torch.add, map(to_dense, lazy.linear_ops))
+    # The default for these three is a product with the identity.
+    if type(lazy) is KroneckerProductLinearOperator:
+        return functools.reduce(_kronecker, map(to_dense, lazy.linear_ops))
+    if type(lazy) is BlockInterleavedLinearOperator:
+        return interleaved(to_dense(lazy.base_linear_op))
+    if type(lazy) is BlockDiagLinearOperator:
+        blocks = to_dense(lazy.base_linear_op).movedim(-3, -1)
+        return torch.diag_embed(blocks, dim1=-4, dim2=-2).flatten(-4, -3).flatten(-2)
+    return lazy.to_dense()
+
+
+def interleaved(blocks: Tensor) -> Tensor:
+    """The covariance of independent outputs, row by row: from (..., c, n, n) to (..., n c, n c)."""
+    return torch.diag_embed(blocks.movedim(-3, -1), dim1=-3, dim2=-1).flatten(-4, -3).flatten(-2)
+
+
+def _kronecker(first: Tensor, second: Tensor) -> Tensor:
+    product = first[..., :, None, :, None] * second[..., None, :, None, :]
+    return product.flatten(-4, -3).flatten(-2)
+
+
+def _evaluate(kernel: Kernel, x1: Tensor, x2: Tensor, params: dict[str, Any]) -> Tensor:
+    """`kernel.forward`, for inputs from which its active dimensions have been picked."""
+    if keeps_forward(kernel, kernels.ScaleKernel):
+        scale: Tensor = kernel.outputscale[..., None, None]
+        return _evaluate(kernel.base_kernel, x1, x2, params) * scale
+    for kind, combine in ((kernels.AdditiveKernel, torch.add), (kernels.ProductKernel, torch.mul)):
+        if keeps_forward(kernel, kind):
+            parts = (to_dense(part(x1, x2, **params)) for part in kernel.kernels)
+            return functools.reduce(combine, parts)
+    return to_dense(kernel.forward(x1, x2, diag=False, last_dim_is_batch=False, **params))
+
+
+def temporaries(kernel: Kernel, columns: int) -> int:
+    """About how many arrays of its answer's size the heaviest part of a kernel makes."""
+    parts = (part for part in kernel.modules() if isinstance(part, Kernel))
+    heavy = [getattr(part, "num_mixtures", 1) for part in parts if type(part) not in _LEAN]
+    return 4 + 8 * columns * max(heavy, default=0)
+
+
+def _tile_side(lazy: LazyEvaluatedKernelTensor) -> int | None:
+    """How many rows of x go into a tile, or None to evaluate the kernel whole."""
+    weight, members = temporaries(lazy.kernel, lazy.x1.shape[-1]), lazy.batch_shape.numel()
+    entries, budget = weight * lazy.shape[-2] * lazy.shape[-1], spare_entries((), 0, lazy.x1.device)
+    fits = members * entries <= budget / 2
+    if fits and entries <= _WHOLE_UP_TO:
+        return None
+    parts = [part for part in lazy.kernel.modules() if isinstance(part, Kernel)]
+    if any(isinstance(part, kernels.GridKernel | kernels.InducingPointKernel) for part in parts):
+        return None
+    foreign = not all(type(part).__module__.startswith("gpytorch.") for part in parts)
+    if foreign and (fits or not _is_pointwise(lazy)):
+        return None
+    outputs = lazy.shape[-1] // lazy.x2.shape[-2]
+    return max(8, math.isqrt(int(min(_TILE, budget / 10 / members) / weight)) // outputs)
+
+
+@torch.no_grad()
+def _is_pointwise(lazy: LazyEvaluatedKernelTensor) -> bool:
+    """Whether a user's kernel gives a sample of the rows the same entries whole and in tiles."""
+    if any(isinstance(value, Tensor) for value in lazy.params.values()):
+        return False
+    x1, x2 = (x[..., :: 1 + x.shape[-2] // 32, :] for x in (lazy.x1, lazy.x2))
+    try:
+        sample = LazyEvaluatedKernelTensor(x1, x2, lazy.kernel, **lazy.params)
+        whole = _evaluate(lazy.kernel, x1, x2, lazy.params)
+        return torch.allclose(
+            _in_tiles(sample, 7), whole, rtol=1e-7, atol=1e-7 * whole.abs().max().item()
+        )
+    except (RuntimeError, IndexError, ValueError):
+        return False
+
+
+def _in_tiles(lazy: LazyEvaluatedKernelTensor, side: int) -> Tensor:
+    """Autograd would keep each tile's temporaries, so the backward pass evaluates it again."""
+    x1, x2, shape = lazy.x1, lazy.x2, lazy.shape
+    # Two equal inputs that are different tensors need gradients of their own.
+    symmetric = x1 is x2 or (not (x1.requires_grad or x2.requires_grad) and torch.equal(x1, x2))
+    if x2.shape[-2] < side or x1.shape[-2] < side:  # a narrow matrix gets long tiles
+        side = side * side // min(x1.shape[-2], x2.shape[-2])
+    corners = itertools.product(range(0, x1.shape[-2], side), range(0, x2.shape[-2], side))
+    starts = [(row, column) for row, column in corners if row <= column or not symmetric]
+
+    def tile(row: int, column: int) -> Tensor:
+        first, second = x1[..., row : row + side, :], x2[..., column : column + side, :]
+        return _evaluate(lazy.kernel, first, second, lazy.params)
+
+    outputs = shape[-2] // x1.shape[-2], shape[-1] // x2.shape[-2]
+    places: Any = [
+        tuple(slice(c * k, c * (k + side)) for k, c in zip(start, outputs, strict=True))
+        for start in starts
+    ]
+    if not torch.is_grad_enabled():
+        return _assemble(shape, places, symmetric, itertools.starmap(tile, starts))
+    tiles = [checkpoint(tile, *start, use_reentrant=False) for start in starts]
+    assembled: Tensor = _Assemble.apply(shape, places, symmetric, *tiles)
+    return assembled
+
+
+def _assemble(
+    shape: torch.Size, places: list[_Tile], symmetric: bool, tiles: Iterable[Tensor]
+) -> Tensor:
+    matrix = None
+    for (rows, columns), tile in zip(places, tiles, strict=True):
+        matrix = tile.new_empty(shape, dtype=torch.float64) if matrix is None else matrix
+        matrix[..., rows, columns] = tile
+        if symmetric and rows != columns:
+            matrix[..., columns, rows] = tile.mT
+    assert matrix is not None
+    return matrix
+
+
+class _Assemble(torch.autograd.Function):
+    """`_assemble`, without the copy of the whole gradient that each assignment would make."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, shape: torch.Size, places: Any, symmetric: bool, *tiles: Tensor
+    ) -> Tensor:
+        ctx.places, ctx.symmetric = places, symmetric
+        return _assemble(shape, places, symmetric, tiles)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        def gradient(rows: slice, columns: slice) -> Tensor:
+            own, mirrored = upstream[..., rows, columns], ctx.symmetric and rows != columns
+            return own + upstream[..., columns, rows].mT if mirrored else own
+
+        return None, None, None, *itertools.starmap(gradient, ctx.places)
+
+
+def moments_by_row(prediction: MultivariateNormal) -> Marginals:
+    """Return a prediction's means and variances, with the rows on the first axis."""
+    axis = -len(prediction.event_shape)
+    return Marginals(prediction.mean.movedim(axis, 0), prediction.variance.movedim(axis, 0))

@@ -1,0 +1,269 @@
+"""A GPyTorch likelihood and its data as a `Density`: in closed form where that is safe."""
+
+import inspect
+from functools import partial
+from typing import Any
+
+import torch
+from gpytorch import likelihoods, settings
+from gpytorch.likelihoods.noise_models import FixedGaussianNoise
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from ..errors import (
+    NumericalError,
+    ReliabilityWarning,
+    UnsupportedModelError,
+    require,
+    require_known,
+    warn,
+)
+from ..likelihoods.base import Likelihood
+from ..likelihoods.binary import Probit
+from ..likelihoods.density import Density
+from ..likelihoods.generic import Generic
+from ..likelihoods.ordinal import OrdinalLikelihood
+from ..likelihoods.regression import DoubleExponential, Gaussian, StudentT
+from ..likelihoods.softplus import SoftplusCounts
+from ..likelihoods.support import binary_labels, require_counts
+from ..likelihoods.wrappers import HeldOut
+from ..likelihoods.written import support_of
+from ..seeding import as_written
+from .data import TrainingData, as_classes
+from .forward import arguments_for, broadcast, deterministic_algebra
+from .modules import keeps_forward
+
+_SOFTPLUS = (likelihoods.PoissonLikelihood, likelihoods.NegativeBinomialLikelihood)
+ROWS = (likelihoods._MultitaskGaussianLikelihoodBase, likelihoods.SoftmaxLikelihood)
+SEVERAL_OUTPUTS = (
+    *ROWS,
+    likelihoods.DirichletClassificationLikelihood,
+    likelihoods.LikelihoodList,
+)
+
+
+def require_likelihood(likelihood: object) -> None:
+    """Refuse anything but a single GPyTorch likelihood."""
+    if isinstance(likelihood, type):
+        name = likelihood.__name__
+        raise ValueError(f"likelihood is the class {name}. Pass an instance, {name}(...).")
+    if not isinstance(likelihood, likelihoods.likelihood._Likelihood):
+        raise ValueError(
+            f"likelihood must be a GPyTorch likelihood, such as BernoulliLikelihood(), but is a "
+            f"{type(likelihood).__name__}. Check the order of the arguments."
+        )
+    if isinstance(likelihood, likelihoods.LikelihoodList):
+        raise UnsupportedModelError(
+            "A LikelihoodList goes with an IndependentModelList. Pass that, or one likelihood."
+        )
+
+
+def density_of(likelihood: likelihoods.Likelihood, data: TrainingData, mean: Tensor) -> Density:
+    """Check the observations and bind them. `mean` is the prior's, and gives the batch shape."""
+    name, y, keywords = type(likelihood).__name__, data.targets, data.keywords
+    for key, values in {"y": y, **keywords}.items():
+        mean = mean.expand(*broadcast(key, values.shape[:-1], mean.shape[:-1]), -1)
+    require_numbers(likelihood)
+    if isinstance(likelihood, Likelihood) and likelihood._has_own_forward():
+        return likelihood._bind(y, keywords)
+    if is_gaussian(likelihood):
+        return gaussian(y, gaussian_noise(likelihood, data, mean))
+    if _is_built_in(likelihood):
+        require_known(keywords, (), name)
+    if keeps_forward(likelihood, likelihoods.BernoulliLikelihood):
+        return Probit(2 * binary_labels(y, name) - 1)
+    if keeps_forward(likelihood, likelihoods.StudentTLikelihood):
+        return StudentT(y, _positive(likelihood, "noise"), _positive(likelihood, "deg_free"))
+    if keeps_forward(likelihood, likelihoods.LaplaceLikelihood):
+        return DoubleExponential(y, _positive(likelihood, "noise"))
+    return _generic(likelihood, data, mean.detach())
+
+
+def targets_for(likelihood: Any, y: Any) -> Any:
+    """y, with ordered categories as the class numbers that an ordinal likelihood takes."""
+    return as_classes(y, likelihood.num_classes) if isinstance(likelihood, OrdinalLikelihood) else y
+
+
+def gaussian(y: Tensor, noise: Tensor) -> Density:
+    """Gaussian noise, for observations that are NaN where they are missing."""
+    if bool((missing := y.isnan()).any()):
+        return HeldOut(Gaussian(y.nan_to_num(0), noise), missing)
+    return Gaussian(y, noise)
+
+
+def missing_policy(likelihood: likelihoods.Likelihood) -> str:
+    """GPyTorch's `observation_nan_policy`, as it applies to this likelihood."""
+    if not is_gaussian(likelihood):
+        return "ignore"
+    policy: str = settings.observation_nan_policy.value()
+    always = isinstance(likelihood, likelihoods.GaussianLikelihoodWithMissingObs)
+    return "fill" if always and policy == "ignore" else policy
+
+
+def require_numbers(likelihood: likelihoods.Likelihood) -> None:
+    """Refuse parameters that are NaN."""
+    for key, values in likelihood.named_parameters():
+        remedy = "Set it again, or train with a smaller step."
+        require(~values.isnan(), f"likelihood.{key}", values, "a number", remedy, NumericalError)
+
+
+def is_gaussian(likelihood: likelihoods.Likelihood) -> bool:
+    """Whether it has the `forward` of one of GPyTorch's Gaussian likelihoods."""
+    return isinstance(likelihood, likelihoods._GaussianLikelihoodBase) and _is_built_in(likelihood)
+
+
+def _is_built_in(likelihood: likelihoods.Likelihood) -> bool:
+    return getattr(likelihood.forward, "__module__", "").startswith("gpytorch.")
+
+
+def _positive(likelihood: likelihoods.Likelihood, name: str) -> Tensor:
+    return _require_positive(getattr(likelihood, name), name)
+
+
+def _require_positive(values: Tensor, name: str) -> Tensor:
+    valid = (values > 0) & values.isfinite()
+    require(valid, name, values, "positive", "Give it a small positive value.", NumericalError)
+    return values
+
+
+def gaussian_noise(likelihood: likelihoods.Likelihood, data: TrainingData, mean: Tensor) -> Tensor:
+    """The variance of each row's noise, for a likelihood of one output."""
+    require_known(data.keywords, ("noise",), type(likelihood).__name__)
+    if "noise" in data.keywords:
+        # Given `noise`, GPyTorch's own method would put it in place of the learned part too.
+        learned = getattr(likelihood, "second_noise", 0.0)
+        return _require_positive(data.keywords["noise"].double() + learned, "noise")
+    fixed, n = likelihood.noise_covar, mean.shape[-1]
+    if isinstance(fixed, FixedGaussianNoise) and fixed.noise.shape[-1:] != (n,):
+        raise ValueError(
+            f"The likelihood's fixed noise has shape {tuple(fixed.noise.shape)} but x has {n} "
+            "rows. Pass one variance for each row, as likelihood_kwargs={'noise': ...}."
+        )
+    inputs = list(arguments_for(likelihood, data.inputs))
+    hadamard = likelihoods.HadamardGaussianLikelihood
+    if type(likelihood)._shaped_noise_covar is hadamard._shaped_noise_covar:
+        _require_tasks(likelihood, inputs[0])
+    with deterministic_algebra():  # the noise may come from a GP of its own
+        covariance = likelihood._shaped_noise_covar(mean.shape, inputs)
+    noise: Tensor = covariance.diagonal(dim1=-2, dim2=-1).double()
+    if not isinstance(covariance, DiagLinearOperator):
+        dense = covariance if isinstance(covariance, Tensor) else covariance.to_dense()
+        if dense.count_nonzero() > noise.count_nonzero():
+            raise UnsupportedModelError(
+                "The likelihood's noise is correlated between rows. Move that part into the kernel."
+            )
+    return _require_positive(noise, "noise")
+
+
+def _require_tasks(likelihood: likelihoods.Likelihood, x: Tensor) -> None:
+    """GPyTorch truncates whatever it finds in the first input, and takes that as the task."""
+    name, column = type(likelihood).__name__, likelihood.task_feature_index
+    remedy = (
+        "The model's own predictions read it there too. Number the tasks from 0, make them a "
+        "column of the first input, and give the likelihood its task_feature_index."
+    )
+    if x.shape[-1] > 1 and column is None:
+        raise ValueError(f"{name} cannot tell which column of x is the task. {remedy}")
+    tasks = x[..., column if x.shape[-1] > 1 else 0].double()
+    valid = (tasks >= 0) & (tasks < likelihood.num_tasks) & (tasks == tasks.round())
+    rule = f"0 to {likelihood.num_tasks - 1} where {name} reads it from the first input"
+    require(valid, "task", tasks, rule, remedy)
+
+
+def _generic(likelihood: likelihoods.Likelihood, data: TrainingData, mean: Tensor) -> Generic:
+    name, y = type(likelihood).__name__, data.targets
+    try:
+        inspect.signature(likelihood.forward).bind(mean, **data.keywords)
+    except TypeError as error:
+        raise ValueError(
+            f"likelihood_kwargs does not suit {name}.forward: {error}. Pass each of its "
+            "per-point arguments by name."
+        ) from None
+    conditional = partial(likelihood.forward, **data.keywords)
+    with torch.no_grad(), as_written():
+        distribution = conditional(mean)
+    if not _is_pointwise(distribution, mean):
+        raise UnsupportedModelError(
+            f"{name}.forward must return a distribution of one scalar y for each latent value, "
+            f"but for {mean.shape[-1]} values it returns {distribution!r}. Make it elementwise."
+        )
+    support = support_of(distribution)
+    if support is constraints.boolean:
+        y = binary_labels(y, name)
+    elif support is constraints.nonnegative_integer:
+        require_counts(y, "y", name)
+    batch = broadcast("y", y.shape[:-1], distribution.batch_shape[:-1])
+    is_softplus = any(keeps_forward(likelihood, owner) for owner in _SOFTPLUS)
+    density = (SoftplusCounts if is_softplus else Generic)(y.expand(*batch, -1), conditional)
+    # The support may move with f, so it is judged where f suits y best.
+    with torch.no_grad(), as_written():
+        best = density.landmark.location
+        inside = support_of(conditional(best)).check(y)
+        possible = density.log_prob(best).isfinite()
+    remedy = "Recode or drop that row, or choose a likelihood that allows it."
+    rule = f"in the support of {name}'s {type(distribution).__name__}"
+    require(inside, "y", y, rule, remedy, NumericalError)
+    remedy = "Move values off the edge of the support, or drop those rows."
+    rule = f"a value with a finite log density under {name}"
+    require(possible, "y", y, rule, remedy, NumericalError)
+    return density
+
+
+@torch.no_grad()
+@as_written()
+def warn_of_unused(likelihood: likelihoods.Likelihood, data: TrainingData) -> None:
+    """Point out per-point data that a user's `forward` takes in its **kwargs and then ignores."""
+    own = isinstance(likelihood, Likelihood) and likelihood._has_own_forward()
+    if not data.keywords or own or _is_built_in(likelihood):
+        return
+    y, f = data.targets, torch.full_like(data.targets, 0.3)
+
+    def changes(keywords: dict[str, Tensor]) -> bool:
+        try:
+            first, second = (
+                likelihood.forward(f, **given).log_prob(y) for given in (data.keywords, keywords)
+            )
+            return not torch.allclose(first, second, rtol=0, atol=0, equal_nan=True)
+        except (LookupError, TypeError, ValueError, RuntimeError, AttributeError):
+            return True
+
+    named = inspect.signature(likelihood.forward).parameters
+    for name, values in data.keywords.items():
+        others = {key: value for key, value in data.keywords.items() if key != name}
+        altered = others | {name: ~values if values.dtype == torch.bool else 1 - 2 * values}
+        if name not in named and not (changes(others) or changes(altered)):
+            warn(
+                ReliabilityWarning(
+                    f"likelihood_kwargs has {name!r}, which has no effect: "
+                    f"{type(likelihood).__name__}.forward takes it only in its **kwargs. Check its "
+                    "spelling, or remove it."
+                )
+            )
+
+
+def _is_pointwise(distribution: object, mean: Tensor) -> bool:
+    return (
+        isinstance(distribution, Distribution)
+        and not distribution.event_shape
+        and distribution.batch_shape[-1:] == mean.shape[-1:]
+    )
+
+
+def latents_of(likelihood: likelihoods.Likelihood) -> int:
+    """How many latent values of a row the likelihood takes together; zero if each is alone."""
+    if not isinstance(likelihood, ROWS):
+        return 0
+    if not any(keeps_forward(likelihood, owner) for owner in ROWS):
+        raise UnsupportedModelError(
+            f"{type(likelihood).__name__} has a `forward` of its own over several latent values. "
+            "Only those of MultitaskGaussianLikelihood and SoftmaxLikelihood are understood."
+        )
+    is_softmax = isinstance(likelihood, likelihoods.SoftmaxLikelihood)
+    return int(likelihood.num_features if is_softmax else likelihood.num_tasks)
+
+
+def tasks_of(likelihood: Any) -> int:
+    """Return the number of columns of y that a multitask likelihood takes; otherwise zero."""
+    multitask = isinstance(likelihood, likelihoods._MultitaskGaussianLikelihoodBase)
+    return int(likelihood.num_tasks) if multitask else 0

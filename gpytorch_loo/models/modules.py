@@ -1,0 +1,89 @@
+"""Questions about a tree of modules: its GP, its parameters, and what its subclasses override."""
+
+import inspect
+from collections.abc import Container, Iterable, Iterator
+from typing import Any
+
+import torch
+from gpytorch import models
+from gpytorch.kernels import Kernel
+from torch import Tensor, nn
+
+LIBRARIES = "gpytorch", "gpytorch_loo", "torch", "pyro"
+_SHARED = "raw_lengthscale", "inducing_points"  # serve all the rows, whatever their size
+_TABLES = nn.Embedding, nn.ParameterList, nn.ParameterDict
+
+
+def wrapped_gp(model: nn.Module) -> str | None:
+    """Return the name of the GP inside a model that has no kernel of its own, or None."""
+    inner = [
+        name
+        for name, part in model.named_modules()
+        if name and isinstance(part, models.GP) and "likelihood" not in name
+    ]
+    prefixes = tuple(f"{name}." for name in inner)
+    own = (part for name, part in model.named_modules() if not name.startswith(prefixes))
+    return inner[0] if inner and not any(isinstance(part, Kernel) for part in own) else None
+
+
+def gp_of(model: nn.Module) -> nn.Module:
+    """Return the module whose `forward` is the prior."""
+    return model.get_submodule(wrapped_gp(model) or "")
+
+
+def named_modules(model: nn.Module, likelihood: nn.Module) -> Iterator[tuple[str, nn.Module]]:
+    """Yield each module once, with the prefix of its members' names. The strategy is skipped."""
+    seen = set(likelihood.modules())
+    for name, module in model.named_modules():
+        path = [part for part in name.split(".") if part not in ("", "_orig_mod")]
+        if module not in seen and not {"likelihood", "variational_strategy"} & {*path[:2]}:
+            yield "".join(f"{part}." for part in path), module
+    for name, module in likelihood.named_modules(prefix="likelihood"):
+        yield f"{name}.", module
+
+
+def named_parameters(model: nn.Module, likelihood: nn.Module) -> dict[str, nn.Parameter]:
+    """Return each parameter once, under the name that Pyro would give it."""
+    names: dict[nn.Parameter, str] = {}
+    for prefix, module in named_modules(model, likelihood):
+        for name, parameter in module.named_parameters(recurse=False):
+            names.setdefault(parameter, prefix + name)
+    return {name: parameter for parameter, name in names.items()}
+
+
+def unusual_parameters(
+    model: nn.Module, likelihood: nn.Module, frozen: Container[str]
+) -> list[Tensor]:
+    """Return the trainable parameters, but for those of networks and GPyTorch's ordinary ones."""
+    found: dict[Tensor, str] = {}
+    for prefix, module in named_modules(model, likelihood):
+        library = type(module).__module__.partition(".")[0]
+        if library == "torch" and not isinstance(module, _TABLES):
+            continue
+        for name, parameter in module.named_parameters(recurse=False):
+            members = torch.Size(getattr(module, "batch_shape", parameter.shape[:-1])).numel()
+            scalar = library.startswith("gpytorch") and parameter.numel() == members
+            if not (scalar or name in _SHARED):
+                found.setdefault(parameter, prefix + name)
+    return [parameter for parameter, name in found.items() if name not in frozen]
+
+
+def keeps_forward(module: Any, owner: Any) -> bool:
+    """Whether `module` is an `owner` whose `forward` nobody has replaced."""
+    forward = getattr(module.forward, "__func__", None)
+    return isinstance(module, owner) and forward is owner.forward
+
+
+def overridden(modules: Iterable[nn.Module], libraries: tuple[str, ...] = LIBRARIES) -> set[str]:
+    """Return the libraries' methods, but for `forward`, that any of these modules has replaced."""
+    found = set()
+    for module in modules:
+        stock: list[Any] = []
+        users: list[Any] = [vars(module)]
+        for owner in type(module).__mro__[:-1]:
+            (stock if owner.__module__.partition(".")[0] in libraries else users).append(
+                vars(owner)
+            )
+        names = {name for members in users for name, value in members.items() if callable(value)}
+        found |= {name for name in names if any(inspect.isfunction(s.get(name)) for s in stock)}
+    return found - {"forward", "__init__"}

@@ -1,0 +1,184 @@
+"""Models with several outputs or classes: their prior, and their likelihoods bound to data."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from gpytorch import likelihoods, variational
+from gpytorch.distributions import MultitaskMultivariateNormal
+from torch import Tensor
+
+from ..errors import NumericalError, UnsupportedModelError, require, require_known
+from ..gaussian.base import MemoryBudget
+from ..gaussian.blocks import BlockBudget, BlockPrior
+from ..gaussian.triangular import diagonal, identity
+from ..likelihoods.density import Density
+from ..likelihoods.rows import RowGaussian, Softmax
+from .data import TrainingData, as_tensor, per_point
+from .forward import (
+    Inputs,
+    broadcast,
+    distribution_of,
+    guarded,
+    interleaved,
+    join,
+    rows_of,
+    to_dense,
+)
+from .latent import Latent
+from .likelihood import gaussian, require_numbers
+from .source import Source, require_finite
+
+_MIN_RUN = 256  # new rows at a time
+
+
+@dataclass(frozen=True)
+class RowSource(Source):
+    """Several latent values to a row: a multitask `forward`, or a batch of latent functions."""
+
+    outputs: int
+
+    def prior(
+        self, inputs: Inputs, admit: Callable[[MemoryBudget], None], progress: bool | None
+    ) -> BlockPrior:
+        mean, covariance = self._joint(inputs, admit)
+        sums, variance = (
+            part.unflatten(-1, (-1, self.outputs))
+            for part in (covariance.detach().sum(-1), diagonal(covariance))
+        )
+        require_finite(mean, sums, variance)
+        return BlockPrior(mean.movedim(-1, 0), covariance.contiguous())
+
+    def budget(self, shape: tuple[int, ...], device: torch.device) -> MemoryBudget:
+        return BlockBudget(shape, device, self.outputs)
+
+    def extend(self, inputs: Inputs, new: Inputs) -> tuple[Latent, Tensor]:
+        n = inputs[0].shape[-2]
+        run, old, parts = max(n // 2, _MIN_RUN), n * self.outputs, []
+        for start in range(0, max(new[0].shape[-2], 1), run):
+            mean, joint = self._joint(join(inputs, rows_of(new, slice(start, start + run))))
+            moments = mean[..., n:, :].flatten(-2), diagonal(joint)[..., old:]
+            parts.append([part.clone() for part in (*moments, joint[..., :old, old:])])
+        mean, variance, cross = (torch.cat(runs, -1) for runs in zip(*parts, strict=True))
+        return Latent(mean, variance, lambda: self._joint(new)[1], self.outputs), cross
+
+    def _joint(
+        self, inputs: Inputs, admit: Callable[[MemoryBudget], None] | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The mean, (..., n, c), and the covariance row by row."""
+
+        def evaluate() -> tuple[Tensor, Tensor]:
+            prior, n = distribution_of(self.model, inputs), inputs[0].shape[-2]
+            multitask = isinstance(prior, MultitaskMultivariateNormal)
+            if admit is not None:
+                batch = prior.batch_shape if multitask else prior.batch_shape[:-1]
+                admit(self.budget((*batch, n), inputs[0].device))
+            covariance = to_dense(prior.lazy_covariance_matrix).double()
+            if not multitask:
+                return self._mix(prior.mean.double().expand(*prior.batch_shape, n), covariance)
+            if not prior._interleaved:
+                tiles = covariance.unflatten(-1, (-1, n)).unflatten(-3, (-1, n))
+                covariance = tiles.transpose(-4, -3).mT.reshape(covariance.shape)
+            return prior.mean.double(), covariance
+
+        mean, covariance = guarded(evaluate, inputs)
+        if mean.shape[-1] != self.outputs:
+            raise ValueError(
+                f"The likelihood takes {self.outputs} latent values for each row, but the model "
+                f"gives {mean.shape[-1]}. Give its mean and kernel batch_shape=[{self.outputs}], "
+                "or build the likelihood for the model's number."
+            )
+        return mean.expand(
+            *broadcast("x", mean.shape[:-2], covariance.shape[:-2]), -1, -1
+        ), covariance
+
+    def _mix(self, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """Turn a batch of latent functions into outputs, as the model's strategy does."""
+        strategy = getattr(self.model, "variational_strategy", None)
+        is_lmc = isinstance(strategy, variational.LMCVariationalStrategy)
+        axis = getattr(strategy, "latent_dim" if is_lmc else "task_dim", -1)
+        if axis >= 0:
+            axis -= max(mean.dim() - 1, 1)
+        base = getattr(strategy, "base_variational_strategy", None)
+        count = getattr(strategy, "num_latents" if is_lmc else "num_tasks", None)
+        if base is None and mean.dim() == 1:
+            raise UnsupportedModelError(
+                f"The likelihood takes {self.outputs} latent values for each row, but the model "
+                f"gives one. Give its mean and kernel batch_shape=[{self.outputs}]."
+            )
+        shape = (1,) * (1 - axis - mean.dim()) + mean.shape
+        if count is not None:  # the latent functions may share their prior
+            shape = torch.broadcast_shapes(shape, (count, *(1,) * -axis))
+        mean = mean.expand(shape).movedim(axis - 1, -2)
+        covariance = covariance.expand(*shape, -1).movedim(axis - 2, -3)
+        if strategy is None or not is_lmc:
+            return mean.mT, interleaved(covariance)
+        weights = strategy.lmc_coefficients.movedim(axis - 1, -2).expand(*mean.shape[:-1], -1)
+        products = weights.unsqueeze(-1) * weights.unsqueeze(-2)
+        mixed = torch.einsum("...qij,...qab->...iajb", covariance, products)
+        mixed = mixed.flatten(-4, -3).flatten(-2)
+        diagonal(mixed).add_(strategy.jitter_val)
+        return mean.mT @ weights, mixed
+
+
+def row_density(likelihood: likelihoods.Likelihood, data: TrainingData, like: Tensor) -> Density:
+    """Check the observations and bind them. `like` is (..., n), with the prior's batch shape."""
+    name, y = type(likelihood).__name__, data.targets
+    require_known(data.keywords, (), name)
+    require_numbers(likelihood)
+    if not isinstance(likelihood, likelihoods.SoftmaxLikelihood):
+        batch = broadcast("y", y.shape[:-2], like.shape[:-1])
+        return RowGaussian(y.mT.expand(*batch, -1, -1), task_noise(likelihood).unsqueeze(-3))
+    batch = broadcast("y", y.shape[:-1], like.shape[:-1])
+    mixing = likelihood.mixing_weights
+    mixing = identity(likelihood.num_classes, y) if mixing is None else mixing
+    return Softmax(_labels(y, likelihood).expand(*batch, -1), mixing)
+
+
+def separate_density(likelihood: likelihoods.Likelihood, data: TrainingData) -> Density:
+    """Multitask Gaussian noise as a batch of single outputs, (..., c, n)."""
+    require_known(data.keywords, (), type(likelihood).__name__)
+    require_numbers(likelihood)
+    return gaussian(data.targets, diagonal(task_noise(likelihood)).unsqueeze(-1))
+
+
+def dirichlet_data(likelihood: Any, y: Any, n: int) -> tuple[Tensor, dict[str, Tensor]] | None:
+    """The likelihood's targets and noise, (classes, n), if `y` holds the labels themselves."""
+    values = as_tensor(y, "y")
+    # A batch of labels can have the targets' shape, but never their fractions.
+    if values.shape[-2:] == (likelihood.num_classes, n) and bool(values.double().frac().any()):
+        return None
+    labels = _labels(per_point(values, "y", n).double(), likelihood)
+    is_label = torch.nn.functional.one_hot(labels, likelihood.num_classes).mT
+    # Each class's Gamma variable is matched by a log-normal (Milios et al. 2018).
+    concentration = is_label.double() + likelihood.alpha_epsilon
+    noise = concentration.reciprocal().log1p()
+    return concentration.log() - 0.5 * noise, {"noise": noise}
+
+
+def _labels(y: Tensor, likelihood: Any) -> Tensor:
+    classes = likelihood.num_classes
+    require(
+        (y >= 0) & (y < classes) & (y == y.round()),
+        "y",
+        y,
+        f"a class from 0 to {classes - 1} for {type(likelihood).__name__}",
+        "Number the classes from 0, as `pandas.factorize` does.",
+    )
+    return y.long()
+
+
+def task_noise(likelihood: Any) -> Tensor:
+    """The covariance of one row's noise: (..., c, c)."""
+    parameters = (p.shape[: -2 if "factor" in k else -1] for k, p in likelihood.named_parameters())
+    shape = torch.Size((*torch.broadcast_shapes(*parameters), 1, likelihood.num_tasks))
+    noise: Tensor = likelihood._shaped_noise_covar(shape).to_dense().double()
+    values = torch.linalg.eigvalsh(noise.detach().nan_to_num(0, 0, 0))
+    valid = values[..., 0] > likelihood.num_tasks * math.ulp(1.0) * values[..., -1]
+    remedy = "Give the likelihood a global noise, has_global_noise=True, or full rank."
+    require(
+        valid, "the noise's least eigenvalue", values[..., 0], "positive", remedy, NumericalError
+    )
+    return noise

@@ -1,0 +1,230 @@
+"""A copy of the user's model and data, and the tensors that inference makes of it."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, cast
+
+import torch
+from gpytorch import likelihoods
+from torch import Tensor, nn
+
+from ..errors import UnsupportedModelError
+from ..gaussian.base import Marginals, MemoryBudget, Prior
+from ..inference.laplace import Laplace
+from ..inference.rule import Exact, SiteRule
+from ..likelihoods.density import Density
+from ..likelihoods.wrappers import Blurred, streamed
+from .adapter import ModelAdapter
+from .data import TrainingData, as_inputs
+from .forward import Inputs, broadcast, split_inputs
+from .latent import Latent
+from .likelihood import density_of, is_gaussian, latents_of, tasks_of
+from .outcome import OutcomeTransform
+from .outputs import row_density, separate_density
+from .source import OwnQ, Source
+
+
+@dataclass(frozen=True, kw_only=True)
+class Snapshot:
+    """Float64 modules and checked data. No kernel has been evaluated, so it is small."""
+
+    adapter: ModelAdapter
+    model: nn.Module
+    likelihood: nn.Module
+    data: TrainingData  # as the GP takes them
+    inducing_points: Inputs | None = None
+    given_inputs: Inputs | None = None  # x as the user knows it, if the GP's differs
+    diagonal_correction: bool = True  # GPyTorch's `sgpr_diagonal_correction`
+    frozen: tuple[str, ...] = ()  # the parameters that did not require a gradient
+
+    @cached_property
+    def source(self) -> Source:
+        """The reader of the GP's prior."""
+        return self.adapter.source(self)
+
+    @property
+    def classes(self) -> bool:
+        """Whether the GP regresses on logits that were made from the user's labels."""
+        return isinstance(self.likelihood, likelihoods.DirichletClassificationLikelihood)
+
+    @cached_property
+    def in_rows(self) -> bool:
+        """Whether the prior has several latent values to a row."""
+        return latents_of(self.likelihood) > 0 and not self.adapter.variational
+
+    @cached_property
+    def stacked(self) -> bool:
+        """Whether the last axis of the prior's batch runs over independent outputs."""
+        separate = latents_of(self.likelihood) > 0 and not self.in_rows
+        return separate or self.classes or self.adapter.stacks_outputs(self.model)
+
+    @property
+    def columns(self) -> bool:
+        """Whether the GP's y has an axis for outputs."""
+        return self.stacked or tasks_of(self.likelihood) > 0
+
+    @property
+    def user_inputs(self) -> Inputs:
+        """x as the user knows it."""
+        return self.given_inputs or self.data.inputs
+
+    @property
+    def least_budget(self) -> MemoryBudget:
+        """The budget for the batch that the data show. The kernel's batch may be larger."""
+        targets, x = self.data.targets, self.data.inputs[0]
+        shapes = [targets.shape[: -2 if self.in_rows and self.columns else -1], x.shape[:-2]]
+        return self.source.budget((*max(shapes, key=math.prod), x.shape[-2]), x.device)
+
+    def changed(self, **changes: Any) -> Snapshot:
+        """Return a plain snapshot, without a problem's tensors, with some fields replaced."""
+        return Snapshot(
+            **{part.name: getattr(self, part.name) for part in fields(Snapshot)} | changes
+        )
+
+    def given(self, x: Any) -> Inputs:
+        """Convert the user's new x to tensors, with its columns in the training order."""
+        return as_inputs(split_inputs(self.model, x), "x", self.data.names)
+
+    def new_inputs(self, x: Any) -> Inputs:
+        """Convert the user's new x to the GP's inputs."""
+        inputs = tuple(part.to(self.data.targets.device) for part in self.given(x))
+        return self.adapter.gp_inputs(self.model, inputs)
+
+    def rule(self, wanted: SiteRule) -> SiteRule:
+        """Return the rule to use when `wanted` is asked for. Gaussian noise makes any exact."""
+        name = type(self.likelihood).__name__
+        if is_gaussian(self.likelihood):
+            return wanted if self.adapter.variational else Exact()
+        if self.in_rows and not isinstance(wanted, Laplace):
+            raise UnsupportedModelError(
+                f"{name} is supported under Laplace's method alone. Pass inference='laplace', or "
+                "use a LaplaceStrategy."
+            )
+        if isinstance(wanted, Exact):
+            raise UnsupportedModelError(
+                f"{name} does not have the Gaussian `forward` that exact inference needs. Pass "
+                "inference='laplace' or inference='ep'."
+            )
+        return wanted
+
+    def evaluate(
+        self,
+        prior: Prior | None = None,
+        *,
+        admit: Callable[[MemoryBudget], None] = lambda budget: budget.require(),
+        progress: bool | None = False,
+    ) -> Problem:
+        """Evaluate the kernel, unless its `prior` is known, and bind the likelihood to the data.
+
+        `admit` may refuse the work. It is called each time that more is known of the batch shape.
+        """
+        likelihood, data = self.likelihood, self.data
+        if prior is None:
+            admit(self.least_budget)
+            prior = self.source.prior(data.inputs, admit, progress)
+        own_q = self.source.own_q(prior)
+        mean = prior.mean if own_q is None else prior.mean.expand_as(own_q.marginals.mean)
+        if self.in_rows:
+            density = row_density(likelihood, data, mean[0])
+            while not self.columns and mean.dim() <= data.targets.dim():  # a batch of labels
+                mean = mean.unsqueeze(1)
+        elif latents_of(likelihood):
+            broadcast("y", data.targets.shape[:-1], mean.shape[:-1])
+            density = separate_density(likelihood, data)
+        else:
+            density = density_of(likelihood, data, mean)
+        with torch.no_grad():
+            shape = density.log_prob(mean).shape
+        admit(self.source.budget(shape, mean.device))
+        if self.in_rows:
+            mean = mean.movedim(0, -1).expand(*shape, -1).movedim(-1, 0)
+        else:
+            mean = mean.expand(shape)
+            density = density if is_gaussian(likelihood) else streamed(density, mean)
+        if own_q is not None:
+            prior, density = own_q.prior, Blurred(density, own_q.residual)
+            own_q = own_q._replace(marginals=Marginals(*(p.expand(shape) for p in own_q.marginals)))
+        problem = Problem(
+            **{part.name: getattr(self, part.name) for part in fields(Snapshot)},
+            prior=replace(cast(Any, prior), mean=mean),
+            density=density,
+            own_q=own_q,
+        )
+        vars(problem)["source"] = self.source  # making it again could call `forward`
+        problem.log_jacobian  # noqa: B018 (refuses an unusable transform before the work)
+        return problem
+
+    def state(self) -> dict[str, Any]:
+        """Return the modules and plain data that `read.read_state` takes."""
+        names = "inducing_points", "given_inputs", "diagonal_correction", "frozen"
+        reading = {name: getattr(self, name) for name in names}
+        return {
+            "modules": (self.model, self.likelihood),
+            "data": tuple(self.data),
+            "reading": reading | {"variational": self.adapter.variational},
+        }
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem(Snapshot):
+    """A prior, a likelihood that is bound to its data, and the way back to the user's units."""
+
+    prior: Prior
+    density: Density
+    own_q: OwnQ | None = None
+
+    @cached_property
+    def transform(self) -> OutcomeTransform | None:
+        """The outcome transform at the training inputs."""
+        return self.adapter.outcome_transform(self.model, self.data.inputs)
+
+    @cached_property
+    def log_jacobian(self) -> Tensor:
+        """What each row's log density gains in the user's units."""
+        targets = self.data.targets
+        if self.transform is None:
+            return targets.new_zeros(1)
+        return self.transform.log_jacobian(targets.mT if self.columns else targets.unsqueeze(-1))
+
+    def with_prior(self, prior: Prior, density: Density | None = None) -> Problem:
+        """Return this problem with other tensors, and with what has been read from its modules."""
+        vars(twin := copy.copy(self)).update(prior=prior, density=density or self.density)
+        return twin
+
+    def total(self, values: Tensor) -> Tensor:
+        """Add up a value over the stacked outputs, so that each model has one."""
+        return values.sum(-1) if self.stacked else values
+
+    def user_moments(self, moments: Marginals) -> Marginals:
+        """Pass moments at the training inputs through the outcome transform."""
+        assert self.transform is not None
+        if self.columns:
+            return self.transform.moments(moments)
+        column = self.transform.moments(Marginals(*(part.unsqueeze(-1) for part in moments)))
+        return Marginals(*(part.squeeze(-1) for part in column))
+
+    def user_latent(self, latent: Marginals) -> Marginals:
+        """Return the GP's moments of f as the user sees them. Only a linear transform applies."""
+        if self.stacked:
+            latent = Marginals(*(part.mT for part in torch.broadcast_tensors(*latent)))
+        return self.user_moments(latent) if self.transform and self.transform.linear else latent
+
+    def user_prediction(self, latent: Latent, inputs: Inputs) -> Latent:
+        """Return the same for a prediction at new inputs of the GP."""
+        rows = latent.as_rows() if self.stacked else latent
+        transform = self.adapter.outcome_transform(self.model, inputs)
+        if transform is None or not transform.linear:
+            return rows
+        mean = rows.mean if self.columns else rows.mean.unsqueeze(-1)
+        slope = transform.slope(mean).flatten(-2)
+        return Latent(
+            transform(mean).view_as(rows.mean),
+            rows.variance * slope.view_as(rows.mean).square(),
+            lambda: rows.covariance() * slope.unsqueeze(-1) * slope.unsqueeze(-2),
+            rows.outputs,
+        )

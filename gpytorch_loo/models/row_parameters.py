@@ -1,0 +1,95 @@
+"""Find what a model holds for single rows: data that go by position, and fitted parameters."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .copies import with_values
+from .data import TrainingData
+from .forward import Inputs, distribution_of, guarded, rows_of
+from .likelihood import density_of, latents_of
+from .modules import gp_of
+from .problem import Problem
+
+
+def require_same_rows(problem: Problem) -> None:
+    """Refuse other rows than the model's own, if it holds values that go with a row's position."""
+    data, likelihood = problem.data, problem.likelihood
+    inputs = tuple(part.roll(1, -2) for part in data.inputs)
+    keywords = {name: v.roll(1, -1) if v.dim() else v for name, v in data.keywords.items()}
+    moved = TrainingData(inputs, data.targets.roll(1, -1), keywords)
+    f = torch.arange(data.targets.shape[-1], device=data.targets.device).double().cos()
+    if not latents_of(likelihood):
+        pair = (_log_density(likelihood, data, f), _log_density(likelihood, moved, f.roll(1)))
+        if not torch.allclose(pair[0].roll(1, -1), pair[1], equal_nan=True):
+            raise ValueError(
+                f"The {type(likelihood).__name__} holds a value for each of the model's own rows, "
+                "such as fixed noise, but x and y are other rows or in another order. Pass those "
+                "values in the new order, as in likelihood_kwargs={'noise': ...}, or build the "
+                "likelihood for these rows."
+            )
+    if problem.prior.rank < problem.prior.shape[-1]:  # `forward` has seen rows in other places
+        return
+    own, other = (_prior_terms(gp_of(problem.model), part) for part in (data.inputs, inputs))
+    if not torch.allclose(own.roll(1, -1), other, rtol=1e-6):
+        raise ValueError(
+            f"This {type(problem.model).__name__} holds a value for each of its own rows, but x "
+            "and y are other rows or in another order. Make that value a column of x."
+        )
+
+
+def _log_density(likelihood: Any, data: TrainingData, f: Tensor) -> Tensor:
+    """At values near each y, where every likelihood is finite."""
+    density = density_of(likelihood, data, torch.zeros_like(data.targets))
+    location, width = density.landmark
+    return density.log_prob(location.detach() + width.detach().clamp_max(1) * f)
+
+
+def _prior_terms(gp: nn.Module, inputs: Inputs) -> Tensor:
+    """Each row's prior mean and variance, for each output: (..., n)."""
+
+    def evaluate() -> Tensor:
+        prior = distribution_of(gp, inputs)
+        moments = torch.stack(torch.broadcast_tensors(prior.mean, prior.variance))
+        return moments.mT if len(prior.event_shape) > 1 else moments
+
+    return guarded(evaluate, inputs)
+
+
+@torch.enable_grad()
+def rows_with_parameters(problem: Problem, candidates: list[Tensor]) -> Tensor:
+    """Return the mask, (n,), of the rows that have an entry of these parameters to themselves.
+
+    Such a parameter moves one row's noise, prior mean or prior variance. Let g(w) be its gradient
+    of those terms' sum under weights w. If it moves row i alone, then g(w) = w_i g(1) for any w.
+    """
+    n, modules = problem.prior.shape[-1], (problem.model, problem.likelihood)
+    leaves = {parameter: parameter.detach().requires_grad_() for parameter in candidates}
+    model, likelihood = with_values(modules, leaves)
+    data, source = problem.data, problem.source
+    index = torch.arange(n, dtype=torch.float64, device=data.targets.device)
+    weights = torch.stack([torch.ones_like(index), index, index.cos()])
+    sums = weights.new_zeros(len(weights), sum(map(torch.numel, leaves)))
+
+    def add(terms: Tensor, rows: slice) -> None:
+        terms = terms.reshape(-1, terms.shape[-1])
+        terms = (2 + torch.arange(len(terms), device=terms.device).cos()).to(terms) @ terms
+        for total, weight in (
+            zip(sums, weights[:, rows], strict=True) if terms.requires_grad else ()
+        ):
+            parts = torch.autograd.grad(
+                terms, list(leaves.values()), weight, retain_graph=True, materialize_grads=True
+            )
+            total += torch.cat([part.flatten() for part in parts])
+
+    if set(leaves) & set(problem.likelihood.parameters()) and not latents_of(likelihood):
+        add(_log_density(likelihood, data, 2 + index.cos()), slice(None))
+    if set(leaves) - set(problem.likelihood.parameters()):
+        with torch.no_grad():
+            runs = source.runs(n, index.device)
+        for rows in runs:
+            add(_prior_terms(gp_of(model), rows_of(data.inputs, rows)), rows)
+    row, check = sums[1:] / sums[0]
+    single = ((row - row.round()).abs() < 1e-7) & ((check - row.round().cos()).abs() < 1e-9)
+    return torch.isin(index, row.round()[single]) & (n > 2)

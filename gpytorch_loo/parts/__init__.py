@@ -1,1 +1,0 @@
-"""What a `Posterior` holds for each model."""

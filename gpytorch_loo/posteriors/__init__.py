@@ -1,0 +1,1 @@
+"""The posterior of one model: Gaussian, a mixture over hyperparameters, or draws."""

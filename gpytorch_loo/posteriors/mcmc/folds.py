@@ -1,0 +1,111 @@
+"""Brute-force LOO: chains for each fold. Each row's draws come from the fold that holds it out."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...gaussian.base import Sites
+from ...gaussian.members import Members
+from ...models.problem import Problem
+from ...predictive.mixture import Term
+from ...seeding import offspring
+from ...validation.splits import Splits
+from ...workers import Workers
+from ..mixture.mode import Mode
+from ..mixture.problem import Fold, HyperparameterProblem
+from .chain import MCMC, Params, run_chain
+from .convergence import DIVERGENT, Convergence
+from .elliptical import EllipticalSlice
+from .hamiltonian import SplitHMC
+from .observations import Observations
+from .run import sample_jointly, whiten
+from .target import FoldTarget, Target
+
+
+class FoldDraws(NamedTuple):
+    """Rows that were not asked for hold stand-ins."""
+
+    observations: Observations
+    failed: Tensor  # for a reason that the rows' own draws may not show
+    terms: list[Term]  # of the rows that were asked for
+
+
+def fixed_folds(
+    problem: Problem,
+    sites: Sites,
+    settings: MCMC,
+    seed: int,
+    whole: Observations,
+    wanted: Tensor,
+    splits: Splits,
+    workers: Workers,
+) -> FoldDraws:
+    """The folds of a chunk run as one batch of chains, each preconditioned by its own cavity.
+
+    A batch of slices waits for its slowest, so it is used only where gradients do not serve.
+    """
+    target = Target(whiten(problem.prior, sites), problem.density)
+    kernel = SplitHMC if settings.sampler == "nuts" or target.suits_gradients() else EllipticalSlice
+    effort = whole.log_prob.var(0)
+    chunks = splits.chunks(wanted, effort, problem.prior.budget.folds)
+    jobs = [
+        (k, chain, members)
+        for k, members in enumerate(chunks)
+        for chain in range(settings.num_chains)
+    ]
+
+    def job(item: tuple[int, int, Members]) -> tuple[Tensor, Tensor]:
+        number, chain, members = item
+        fold, own = FoldTarget(target, members), offspring(seed, 2, number, chain)
+
+        def keep(params: Params) -> Params:
+            return {"latent": fold.held_out(params["z"])}
+
+        draws, used = run_chain(lambda: (kernel(fold), keep), settings, fold.mean, own)
+        none = torch.zeros_like(fold.mean[..., :1])
+        return draws["latent"], used.divergences if isinstance(used, SplitHMC) else none
+
+    latent = whole.latent.unflatten(0, (settings.num_chains, -1)).clone()
+    divergences = latent.new_zeros(settings.num_chains, *wanted.shape)
+    answers = workers.map(job, jobs, "Sampling folds", "draw", lambda _: settings._steps)
+    for (_, chain, members), (draws, count) in zip(jobs, answers, strict=True):
+        members.place_((latent[chain], divergences[chain]), (draws, count))
+    failed = divergences.sum(0) > DIVERGENT * settings._draws
+    observations = Observations.at(problem.density, latent.flatten(0, 1))
+    return FoldDraws(observations, failed, observations.terms(wanted))
+
+
+def joint_folds(
+    problem: Problem,
+    hyper: HyperparameterProblem,
+    mode: Mode,
+    settings: MCMC,
+    whole: Observations,
+    wanted: Tensor,
+    splits: Splits,
+    workers: Workers,
+) -> FoldDraws:
+    """Each fold has hyperparameters of its own, so it is a whole run."""
+    folds = [item for item in enumerate(hyper.folds(splits)) if (item[1].scored & wanted).any()]
+
+    def job(item: tuple[int, Fold]) -> tuple[list[Tensor], bool, list[Term]]:
+        number, (removed, scored) = item
+        fold, seed = replace(hyper, held_out=removed), offspring(hyper.seed, 1, number)
+        chains, _ = sample_jointly(fold, settings, mode, seed, Workers())
+        convergence = Convergence.of(chains.divergences, chains.draws["point"])
+        own = Observations.of(problem, hyper, chains.draws)
+        parts = [part[..., scored] for part in own.tensors]
+        return parts, bool(convergence.diagnostics), own.terms(scored & wanted)
+
+    latent, log_prob, mean, variance = (part.contiguous().clone() for part in whole.tensors)
+    observations = Observations(latent, log_prob, mean, variance, laws=())
+    failed, terms = torch.zeros_like(wanted), []
+    answers = workers.map(job, folds, "Sampling folds", "fold")
+    for (_, (_, rows)), (parts, troubled, own) in zip(folds, answers, strict=True):
+        for target, part in zip(observations.tensors, parts, strict=True):
+            target[..., rows] = part
+        failed[..., rows] = troubled
+        terms += own
+    return FoldDraws(observations, failed, terms)

@@ -1,0 +1,214 @@
+"""A posterior that is known by its draws."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+
+from ... import findings
+from ...diagnostics import Diagnostics
+from ...gaussian.base import Marginals, Sites
+from ...inference.ep import EP
+from ...inference.rule import SiteRule
+from ...memory import require_memory
+from ...models.forward import Inputs, broadcast
+from ...models.latent import Latent, mixture_of, require_joint_memory
+from ...models.problem import Problem
+from ...models.read import read_state
+from ...seeding import without_gradients
+from ...validation.cavity import cavities
+from ...validation.estimate import Estimate, in_user_units
+from ...validation.estimator import Estimator, PosteriorKind
+from ...validation.splits import Splits
+from ...workers import Workers
+from ..base import ModelPosterior, NewData
+from ..gaussian import GaussianPosterior
+from ..mixture.mode import Mode
+from ..mixture.problem import HyperparameterProblem
+from ..mixture.space import Coordinates
+from .chain import MCMC, Chains
+from .convergence import Convergence
+from .folds import fixed_folds, joint_folds
+from .loo import loo_from_draws
+from .observations import Observations
+from .run import preconditioner, sample_jointly, sample_latents
+from .target import prior_root
+
+_NAMES = {"nuts": "NUTS", "slice": "slice sampling"}
+
+
+@dataclass(frozen=True)
+class SampledPosterior(ModelPosterior):
+    """Draws of the latent values.
+
+    `guide` preconditions the chains. It is the hyperparameters' mode if those were sampled too, and
+    otherwise EP's sites.
+    """
+
+    problem: Problem
+    settings: MCMC
+    seed: int
+    chains: Chains
+    guide: Sites | Mode
+
+    @staticmethod
+    def solve(
+        problem: Problem, rule: SiteRule, settings: MCMC, joint: bool, seed: int, workers: Workers
+    ) -> "SampledPosterior":
+        """`rule` only preconditions the chains, so it need not converge."""
+        if joint:
+            default = "nuts" if problem.density.smooth else "slice"
+            settings = replace(settings, sampler=settings.sampler or default)
+            chains, mode = sample_jointly(
+                _hyperparameter_problem(problem, seed), settings, None, seed, workers
+            )
+            return SampledPosterior(problem, settings, seed, chains, mode)
+        sites = preconditioner(rule._solve(problem.prior, problem.density).posterior)
+        chains, settings = sample_latents(problem, sites, settings, seed, workers)
+        return SampledPosterior(problem, settings, seed, chains, sites)
+
+    @cached_property
+    def _hyper(self) -> HyperparameterProblem | None:
+        return (
+            _hyperparameter_problem(self.problem, self.seed)
+            if isinstance(self.guide, Mode)
+            else None
+        )
+
+    @property
+    def name(self) -> str:
+        return f"MCMC ({_NAMES[str(self.settings.sampler)]})"
+
+    @property
+    def kind(self) -> PosteriorKind:
+        return PosteriorKind(None, "joint" if self._hyper else "fixed", False)
+
+    @property
+    def moving(self) -> list[str]:
+        return self._hyper.space.moving if self._hyper else []
+
+    @property
+    def _latent(self) -> Marginals:
+        draws = self.chains.draws["latent"]
+        return Marginals(draws.mean((0, 1)), draws.var((0, 1), correction=0))
+
+    @property
+    def marginals(self) -> Marginals:
+        return self.problem.user_latent(self._latent)
+
+    @cached_property
+    def convergence(self) -> Convergence:
+        draws = (values for name, values in self.chains.draws.items() if name != "white")
+        return Convergence.of(self.chains.divergences, *draws)
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        return self.convergence.diagnostics.plus(*getattr(self.guide, "diagnostics", ()))
+
+    @property
+    def hyperparameters(self) -> dict[str, Tensor]:
+        hyper = self._hyper
+        return hyper.space.values(self.chains.draws["point"].flatten(0, 1)) if hyper else {}
+
+    @property
+    def weights(self) -> Tensor | None:
+        if (points := self.chains.draws.get("point")) is None:
+            return None
+        return torch.full_like(points[..., 0].flatten(0, 1), 1 / self.settings._draws)
+
+    def predict(self, x: Any) -> Latent:
+        new, hyper = self.problem.new_inputs(x), self._hyper
+        white = self.chains.draws["white"].flatten(0, 1)
+        if hyper is None:
+            return _predict(self.problem, white, new)
+
+        def components() -> Iterator[tuple[Tensor, Latent]]:
+            for point, own in zip(self.chains.draws["point"].flatten(0, 1), white, strict=True):
+                with without_gradients():
+                    problem = hyper.problem(point)
+                yield own.new_tensor(1 / len(white)), _predict(problem, own.unsqueeze(0), new)
+
+        return mixture_of(components)
+
+    def densities(self, kind: str, where: NewData | None, workers: Workers) -> NoReturn:
+        raise ValueError(
+            "MCMC needs no approximate marginals. Use `mean`, `variance` and `predict`, or "
+            "pass inference='laplace' or inference='ep'."
+        )
+
+    def cross_validate(self, estimator: Estimator, splits: Splits, workers: Workers) -> Estimate:
+        problem, settings, hyper, guide = self.problem, self.settings, self._hyper, self.guide
+        whole, treatment = Observations.of(problem, hyper, self.chains.draws), findings.HELD_FIXED
+        if isinstance(guide, Mode):
+            assert hyper is not None
+            folds = partial(joint_folds, problem, hyper, guide, settings, whole)
+            by_ep = hyper.solve(hyper.problem(guide.point), guide.sites)
+            treatment = findings.HYPERPARAMETERS(
+                how="joint", fixed=hyper.space.fixed, count=1, redone=False, seen=False
+            )
+        else:
+            folds = partial(fixed_folds, problem, guide, settings, self.seed, whole)
+            by_ep = GaussianPosterior.solve(problem, problem.rule(EP()), False)
+        cavity = cavities(by_ep.on(splits, Workers())).latent
+        estimate = loo_from_draws(
+            whole,
+            cavity,
+            settings.num_chains,
+            estimator,
+            splits,
+            lambda rows: folds(rows, splits, workers),
+        )
+        unconverged = findings.UNCONVERGED(
+            torch.full_like(estimate.refitted, self.diagnostics.failed)
+        )
+        first = self.diagnostics or [self.convergence.summary]
+        estimate = replace(
+            estimate,
+            diagnostics=Diagnostics((*first, unconverged, *estimate.diagnostics, treatment)),
+        )
+        gaussian = hyper is None and problem.density.sites is not None
+        return in_user_units(problem, estimate, self._latent, gaussian=gaussian)
+
+    def state(self) -> dict[str, Any]:
+        guide = self.guide
+        return {
+            "kind": "sampled",
+            "settings": self.settings,
+            "seed": self.seed,
+            "chains": tuple(self.chains),
+            **({"mode": guide.state()} if isinstance(guide, Mode) else {"sites": tuple(guide)}),
+            **self.problem.state(),
+        }
+
+    @staticmethod
+    def from_state(state: dict[str, Any]) -> "SampledPosterior":
+        """The inverse of `state`."""
+        guide = Mode.from_state(state["mode"]) if "mode" in state else Sites(*state["sites"])
+        chains = Chains(*state["chains"])
+        return SampledPosterior(read_state(state), state["settings"], state["seed"], chains, guide)
+
+
+def _hyperparameter_problem(problem: Problem, seed: int) -> HyperparameterProblem:
+    return HyperparameterProblem.of(problem, Coordinates(problem), problem.rule(EP()), seed)
+
+
+def _predict(problem: Problem, white: Tensor, new: Inputs) -> Latent:
+    """The prior given each draw of w, (S, ..., n), mixed."""
+    batch, size = broadcast("x", new[0].shape[:-2], white.shape[1:-1]), new[0].shape[-2]
+    require_memory((*batch, white.shape[-1] + len(white), size), 4, white.device, "this prediction")
+    prior, cross = problem.source.extend(problem.data.inputs, new)
+    cross = problem.prior.cross_matrix(cross)
+    explained = torch.linalg.solve_triangular(prior_root(problem.prior), cross, upper=False)
+    draws = white.movedim(0, -2) @ explained
+    mean = draws.mean(-2)
+    spread = (draws - mean.unsqueeze(-2)) / len(white) ** 0.5
+
+    def covariance() -> Tensor:
+        require_joint_memory((*batch, size), white.device)
+        return prior.covariance() - explained.mT @ explained + spread.mT @ spread
+
+    variance = prior.variance - explained.square().sum(-2) + spread.square().sum(-2)
+    return problem.user_prediction(Latent(prior.mean + mean, variance, covariance), new)

@@ -1,0 +1,92 @@
+"""Weighted points that stand for the hyperparameters' posterior."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ... import findings
+from ...diagnostics import Diagnostic, Diagnostics, Finding
+from ...errors import NumericalError
+from ...storage import read_diagnostics, store_diagnostics
+from ..mcmc.convergence import Convergence
+from .mode import Mode
+from .points import Chunk
+
+#: The weight that doubtful points may have without casting doubt on the mixture
+NEGLIGIBLE = 0.01
+
+
+@dataclass(frozen=True)
+class Design:
+    """Log weights are normalised, (S, *batch), and in the order of the chunks."""
+
+    chunks: list[Chunk]
+    log_weights: Tensor
+    diagnostics: Diagnostics  # of the search or the chains that placed the points
+    mode: Mode | None = None
+    ideal: Tensor | None = None  # the log weights that the points were placed for
+    log_evidence: Tensor | None = None
+    chains: int = 0  # if the points are draws
+    convergence: Convergence | None = None
+
+    @staticmethod
+    def of_draws(chunks: list[Chunk], batch: torch.Size, **rest: Any) -> "Design":
+        """With equal weights."""
+        count = sum(len(chunk.index) for chunk in chunks)
+        return Design(chunks, chunks[0].points.new_zeros(count, *batch).log_softmax(0), **rest)
+
+    @cached_property
+    def all_diagnostics(self) -> Diagnostics:
+        """Its own, and the first of each kind from inference at the points that carry weight."""
+        weights = self.log_weights.exp().reshape(len(self.log_weights), -1).amax(-1)
+        each = weights.split([len(chunk.index) for chunk in self.chunks])
+        shares: dict[Finding, tuple[Diagnostic, float]] = {}
+        for chunk, part in zip(self.chunks, each, strict=True):
+            for diagnostic in chunk.diagnostics:
+                first, total = shares.get(diagnostic.kind, (diagnostic, 0.0))
+                shares[diagnostic.kind] = first, total + float(part[chunk.troubled].sum())
+        heavy = (
+            one.within("weight", weight=min(share, 1))
+            for one, share in shares.values()
+            if share > NEGLIGIBLE
+        )
+        return Diagnostics((*self.diagnostics, *heavy))
+
+    def state(self) -> dict[str, Any]:
+        """In built-in types and tensors."""
+        return {field.name: getattr(self, field.name) for field in fields(self)} | {
+            "chunks": [chunk.state() for chunk in self.chunks],
+            "mode": self.mode and self.mode.state(),
+            "diagnostics": store_diagnostics(self.diagnostics),
+            "convergence": self.convergence and tuple(self.convergence),
+        }
+
+    @staticmethod
+    def from_state(state: dict[str, Any]) -> "Design":
+        """The inverse of `state`."""
+        mode, convergence = state["mode"], state["convergence"]
+        restored: dict[str, Any] = {
+            "chunks": list(map(Chunk.from_state, state["chunks"])),
+            "mode": mode and Mode.from_state(mode),
+            "diagnostics": read_diagnostics(state["diagnostics"]),
+            "convergence": convergence and Convergence(*convergence),
+        }
+        return Design(**state | restored)
+
+
+def breakdowns(lost: int, solved: int) -> list[Diagnostic]:
+    """Return the diagnostic for lost points that would have had weight, if there are any."""
+    if not solved:
+        raise NumericalError(
+            "The model breaks down at every point of the design: its covariance or its evidence "
+            "is not finite there. Check the kernel for NaN, or use narrower priors."
+        )
+    return [findings.BREAKDOWN(count=lost)] * (lost > 0)
+
+
+def kept(chunks: list[Chunk]) -> list[int]:
+    """The points that were solved, among those that were asked for."""
+    return [index for chunk in chunks for index in chunk.index]

@@ -1,0 +1,226 @@
+"""Cross-validation of a mixture over hyperparameters: by weights, or by a design in each fold."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ... import findings
+from ...diagnostics import Diagnostics
+from ...gaussian.base import Marginals
+from ...predictive.mixture import Term
+from ...seeding import offspring
+from ...validation.cavity import CavityLOO
+from ...validation.combine import combined, log_mean, mixture_moments, patched, weighted
+from ...validation.estimate import Estimate
+from ...validation.estimator import Estimator
+from ...validation.exact import FoldPrediction
+from ...validation.splits import Groups, Splits
+from ...workers import Workers
+from ..importance import lopsided, reweight_design, reweight_draws
+from ..mcmc.convergence import variance_of_mean
+from .design import NEGLIGIBLE, Design
+from .integrate import Settings, integrate, treatment_of
+from .points import Assessment, Chunk, assessment, require_design_memory
+from .problem import Fold, HyperparameterProblem
+
+_EVEN = 0.95  # a relative ESS at which no weight can matter much, whatever its tail
+_FEW = 20  # effective draws
+
+
+def hierarchical_loo(
+    hyper: HyperparameterProblem,
+    settings: Settings | None,
+    design: Design,
+    estimator: Estimator,
+    splits: Splits,
+    workers: Workers,
+) -> Estimate:
+    """Cross-validate the design that `settings` made. They are None for the user's own draws."""
+    how, count, redone = (
+        treatment_of(settings),
+        len(design.log_weights),
+        estimator.refits_every_fold,
+    )
+    if estimator.kept_vectors:
+        remedy = "Use method='auto', or fewer values of the hyperparameters"
+        require_design_memory(hyper, count, remedy, estimator.kept_vectors)
+    reweight = how != "mode" and (estimator.reweight or redone)
+    each = _assessments(hyper, design, CavityLOO() if redone else estimator, splits, workers)
+    estimate = _mixed(hyper, design, each, estimator, reweight=reweight)
+    if redone and settings is not None:
+        estimate = _refitted(hyper, settings, design, estimate, estimator, splits, workers)
+    unconverged = estimate.diagnostics.of(findings.UNCONVERGED).flagged(estimate.pointwise)
+    estimate = estimate.plus(findings.UNCONVERGED(unconverged | design.diagnostics.failed))
+    mixed = [design.convergence.summary] if design.convergence and not design.diagnostics else []
+    seen = not redone and (how == "mode" or not (reweight or estimator.pools))
+    treatment = findings.HYPERPARAMETERS(
+        how=how, fixed=hyper.space.fixed, count=count, redone=redone, seen=seen
+    )
+    return replace(
+        estimate,
+        diagnostics=Diagnostics(
+            (*mixed, *design.all_diagnostics, *estimate.diagnostics, treatment)
+        ),
+        basis="cavities" if estimate.basis == "cavities" and not redone else "other",
+    )
+
+
+def _assessments(
+    hyper: HyperparameterProblem,
+    design: Design,
+    estimator: Estimator,
+    splits: Splits,
+    workers: Workers,
+) -> list[Assessment]:
+    """Apply the estimator at every point, unless what was kept from inference is enough."""
+    kept = [chunk.assessment for chunk in design.chunks if chunk.assessment and splits.singletons]
+    known = [Assessment(e, log) for plain, log in kept if (e := estimator.reuse(plain, hyper.rule))]
+    if len(known) == len(design.chunks):
+        return known
+
+    def job(chunk: Chunk) -> Assessment:
+        return assessment(chunk.fitted(hyper), estimator, splits, hyper.batched(len(chunk.index)))
+
+    bare = [replace(chunk, assessment=None) for chunk in design.chunks]
+    return list(workers.map(job, bare, "Leaving out", "value", lambda chunk: len(chunk.index)))
+
+
+def _refitted(
+    hyper: HyperparameterProblem,
+    settings: Settings,
+    whole: Design,
+    estimate: Estimate,
+    estimator: Estimator,
+    splits: Splits,
+    workers: Workers,
+) -> Estimate:
+    """Make a new design for each fold, from the mode of all the data."""
+    folds, mode, marginals = hyper.folds(splits), whole.mode, getattr(estimator, "marginals", None)
+    by_ratio = splits.singletons and whole.ideal is not None and not hyper.snapshot.classes
+    evidence = whole.log_evidence if by_ratio else None
+
+    def job(item: tuple[int, Fold]) -> Estimate:
+        number, (removed, scored) = item
+        fold, prediction = (
+            replace(hyper, held_out=removed),
+            FoldPrediction(removed=removed, marginals=marginals),
+        )
+        design = integrate(fold, settings, mode, Workers(), offspring(hyper.seed, 1, number))
+        each = _assessments(fold, design, prediction, Groups.of_rows(removed), Workers())
+        found = _mixed(fold, design, each, prediction, reweight=False, among=scored)
+        flags, scores = found.diagnostics.flags, found.pointwise
+        if evidence is not None and design.log_evidence is not None:
+            # An outlier's density comes from the fold's tail, but each design covers its own bulk.
+            ratio, tail = (
+                (evidence - design.log_evidence).unsqueeze(-1),
+                flags.of(findings.FAR_TAIL),
+            )
+            scores, flags = (
+                ratio.where(tail.flagged(scores), scores),
+                flags.without(findings.FAR_TAIL),
+            )
+        failed = flags.of(findings.UNCONVERGED).flagged(scores) | bool(design.diagnostics)
+        flags = flags.without(findings.UNCONVERGED).plus(findings.FOLD_FAILED(failed))
+        return replace(found, pointwise=scores, diagnostics=flags)
+
+    result, errors, terms = (
+        replace(estimate, diagnostics=estimate.diagnostics.flags),
+        [],
+        list[Term](),
+    )
+    answers = workers.map(job, list(enumerate(folds)), "Refitting", "fold")
+    for (_, rows), fold in zip(folds, answers, strict=True):
+        result = patched(result, fold, rows)
+        terms += (term.only(_for_terms(hyper, rows)) for term in fold.terms)
+        errors += [] if fold.mc_error is None else [fold.mc_error]
+    return replace(
+        result,
+        error_estimate=(result.pointwise - estimate.pointwise)
+        .abs()
+        .nan_to_num(torch.inf, torch.inf),
+        mc_error=torch.stack(errors).square().sum(0).sqrt() if errors else None,
+        terms=tuple(terms),
+    )
+
+
+def aligned(log_weights: Tensor, like: Tensor) -> Tensor:
+    """Give weights as many axes as `like`, which has the points first and then the batch."""
+    return log_weights.view(*log_weights.shape, *[1] * (like.dim() - log_weights.dim()))
+
+
+def _for_terms(hyper: HyperparameterProblem, values: Tensor) -> Tensor:
+    return values.unsqueeze(-2) if hyper.snapshot.columns else values
+
+
+def _mixed(
+    hyper: HyperparameterProblem,
+    design: Design,
+    assessments: Sequence[Assessment],
+    estimator: Estimator,
+    *,
+    reweight: bool,
+    among: Tensor | None = None,
+) -> Estimate:
+    """Mix the points' estimates. With `reweight`, a row's weights are the posterior's without it.
+
+    In a fold, `among` is the mask of the scored rows, whose sum the Monte Carlo error is of.
+    """
+    estimates, log_densities = zip(*assessments, strict=True)
+    each = combined(estimates, torch.cat)
+    log = posterior = aligned(design.log_weights, each.pointwise).expand_as(each.pointwise)
+    weights = None
+    if reweight and design.ideal is not None:
+        weights = reweight_design(
+            torch.cat(log_densities), posterior, aligned(design.ideal, posterior)
+        )
+    elif reweight:
+        weights = reweight_draws(
+            torch.cat(log_densities), design.chains, smooth=estimator.smooths, even=_EVEN
+        )
+    log = weights.log if weights else log
+
+    def share(mask: Tensor) -> Tensor:
+        return weighted(log, mask.to(log))
+
+    pointwise, influence = log_mean(log, each.pointwise)
+    pointwise = pointwise.masked_fill(pointwise < -1e290, -math.inf)  # a stand-in in the weights
+    if not reweight and each.log_prob_mean is not None and each.log_prob_variance is not None:
+        log_prob = Marginals(each.log_prob_mean, each.log_prob_variance)
+        pointwise, influence = estimator.pool(log, each.training, log_prob)
+    notes = next(filter(None, (one.diagnostics.notes for one in estimates)), ())
+    found = [*each.diagnostics.flags.map_rows(lambda mask: share(mask) > NEGLIGIBLE)]
+    if weights:
+        too_few = findings.FEW_GIVEN_WEIGHTS if design.mode is None else findings.FEW_WEIGHTS
+        found += [too_few(weights.doubtful), *weights.summary()]
+    if among is not None:  # a fold's prediction weighs its points by the held-out density
+        updated, influence = (log + each.pointwise).log_softmax(0), influence * among
+        if design.ideal is not None:
+            found.append(findings.FAR_TAIL(lopsided(updated, aligned(design.ideal, log))))
+        elif design.chains:
+            found.append(
+                findings.FAR_TAIL((2 * updated).logsumexp(0) > -math.log(min(_FEW, len(log) / 5)))
+            )
+    parts = zip(estimates, log.split(list(map(len, log_densities))), strict=True)
+    chains = influence.sum(-1).unflatten(0, (design.chains or 1, -1))
+    return each.with_moments(
+        mixture_moments(log, each.latent), mixture_moments(log, each.observed)
+    ).plus(
+        pointwise=pointwise,
+        training=(posterior + each.training).logsumexp(0),
+        refitted=share(each.refitted) > 0.5,
+        diagnostics=Diagnostics((*found, *(note.within("values") for note in notes))),
+        terms=tuple(
+            term.weighted(_for_terms(hyper, part)) for one, part in parts for term in one.terms
+        ),
+        error_estimate=None if each.error_estimate is None else weighted(log, each.error_estimate),
+        pareto_k=weights.pareto_k if weights else None,
+        relative_ess=weights.relative_ess if weights else None,
+        mc_error=variance_of_mean(chains).sqrt() if design.chains else None,
+        log_prob_mean=None,
+        log_prob_variance=None,
+    )

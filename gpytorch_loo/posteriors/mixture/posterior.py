@@ -1,0 +1,181 @@
+"""A posterior that mixes Gaussian ones over values of the hyperparameters."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...diagnostics import Diagnostics
+from ...gaussian.base import Marginals
+from ...inference.rule import Approximation, Exact, SiteRule
+from ...models.latent import Latent, mixture_of
+from ...models.likelihood import is_gaussian
+from ...models.problem import Problem
+from ...models.read import read_state
+from ...results.densities import MarginalDensities
+from ...seeding import without_gradients
+from ...validation.combine import mixture_moments
+from ...validation.estimate import Estimate
+from ...validation.estimator import Estimator, PosteriorKind
+from ...validation.splits import Splits
+from ...workers import Workers
+from ..base import ModelPosterior, NewData
+from ..densities import densities
+from ..gaussian import GaussianPosterior
+from ..mcmc.convergence import Convergence
+from .design import Design
+from .given import Drawn
+from .integrate import Settings, given, integrate, treatment_of
+from .loo import aligned, hierarchical_loo
+from .problem import HyperparameterProblem
+from .space import Coordinates
+
+
+@dataclass(frozen=True)
+class MixturePosterior(ModelPosterior):
+    """Gaussian posteriors at the points of a design. Without `settings` they are given draws."""
+
+    problem: Problem
+    hyper: HyperparameterProblem
+    settings: Settings | None
+    design: Design
+
+    @staticmethod
+    def solve(
+        problem: Problem, rule: SiteRule, settings: Settings, seed: int, workers: Workers
+    ) -> "MixturePosterior":
+        """Integrate over the parameters that have priors."""
+        hyper = HyperparameterProblem.of(problem, Coordinates(problem), rule, seed)
+        return MixturePosterior(
+            problem, hyper, settings, integrate(hyper, settings, None, workers, seed)
+        )
+
+    @staticmethod
+    def of_draws(
+        problem: Problem,
+        rule: SiteRule,
+        draws: dict[str, Tensor] | None,
+        seed: int,
+        workers: Workers,
+    ) -> "MixturePosterior":
+        """Mix over these draws, or over those that make up the model's batch."""
+        hyper = HyperparameterProblem.of(problem, space := Drawn(problem, draws), rule, seed)
+        return MixturePosterior(problem, hyper, None, given(hyper, space, workers))
+
+    @property
+    def name(self) -> str:
+        return self.hyper.rule._name
+
+    @property
+    def kind(self) -> PosteriorKind:
+        return PosteriorKind(
+            self.hyper.rule, treatment_of(self.settings), is_gaussian(self.problem.likelihood)
+        )
+
+    @property
+    def moving(self) -> list[str]:
+        return self.hyper.space.moving
+
+    @cached_property
+    def marginals(self) -> Marginals:
+        each = Marginals(
+            *map(torch.cat, zip(*(c.marginals for c in self.design.chunks), strict=True))
+        )
+        return mixture_moments(aligned(self.design.log_weights, each.mean), each)
+
+    @property
+    def log_evidence(self) -> Tensor | None:
+        evidence = self.design.log_evidence
+        return None if evidence is None else evidence.clone()
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        return self.design.all_diagnostics
+
+    @property
+    def hyperparameters(self) -> dict[str, Tensor]:
+        points = torch.cat([chunk.points for chunk in self.design.chunks])
+        return self.hyper.space.values(points)
+
+    @property
+    def weights(self) -> Tensor:
+        return self.design.log_weights.exp()
+
+    @property
+    def convergence(self) -> Convergence | None:
+        return self.design.convergence
+
+    def predict(self, x: Any) -> Latent:
+        if self.hyper.loaded is not None:
+            return self._predict_loaded(x)
+        return mixture_of(
+            lambda: zip(self.weights, (one.predict(x) for one in self._members()), strict=True)
+        )
+
+    def _members(self) -> Iterator[GaussianPosterior]:
+        """One point at a time, with its matrices. Their status is the design's to report."""
+        hyper = self.hyper
+        for chunk in self.design.chunks:
+            for point, sites in zip(chunk.points, chunk.sites(hyper), strict=True):
+                with without_gradients():
+                    problem = hyper.problem(point)
+                    posterior = problem.prior.condition(sites)
+                zero = torch.zeros_like(posterior.summary.log_det)
+                found = Approximation(posterior, zero.unsqueeze(-1), zero, zero == 0, 0)
+                yield GaussianPosterior(problem, hyper.rule, found)
+
+    def densities(self, kind: str, where: NewData | None, workers: Workers) -> MarginalDensities:
+        problem, log_weights = self.problem, self.design.log_weights
+        stacked = self.hyper.loaded is not None
+        if stacked and where and problem.given(where.x)[0].dim() > len(problem.prior.shape):
+            raise ValueError("x may have no batch axes for this model's marginals. Flatten them.")
+        each = [self.design.chunks[0].fitted(self.hyper)] if stacked else self._members()
+        return densities(problem, each, log_weights, kind, where, workers, stacked=stacked)
+
+    def _predict_loaded(self, x: Any) -> Latent:
+        """The draws' axis comes after any batch axes that x has beyond the model's own."""
+        problem, (chunk,) = self.problem, self.design.chunks
+        others = chunk.log_evidence.dim() - 1
+        inputs = problem.given(x)
+        inputs = tuple(p.unsqueeze(-3 - others) if p.dim() > 2 + others else p for p in inputs)
+        with without_gradients():
+            fitted = chunk.fitted(self.hyper)
+        whole = fitted.predict(inputs if len(inputs) > 1 else inputs[0])
+        axis, covariance = -2 - others - bool(whole.outputs), functools.cache(whole.covariance)
+
+        def member(k: int) -> Latent:
+            mean, variance = whole.mean.select(axis, k), whole.variance.select(axis, k)
+            return Latent(
+                mean, variance, lambda: covariance().select(-3 - others, k), whole.outputs
+            )
+
+        return mixture_of(lambda: ((own, member(k)) for k, own in enumerate(self.weights)))
+
+    def cross_validate(self, estimator: Estimator, splits: Splits, workers: Workers) -> Estimate:
+        return hierarchical_loo(self.hyper, self.settings, self.design, estimator, splits, workers)
+
+    def state(self) -> dict[str, Any]:
+        hyper = self.hyper
+        return {
+            "kind": "mixture",
+            "settings": None if isinstance(hyper.rule, Exact) else hyper.rule,
+            "hyperparameters": self.settings,
+            "draws": getattr(hyper.space, "draws", None),
+            "seed": hyper.seed,
+            "design": self.design.state(),
+            **self.problem.state(),
+        }
+
+    @staticmethod
+    def from_state(state: dict[str, Any]) -> "MixturePosterior":
+        """The inverse of `state`."""
+        problem, settings = read_state(state), state["hyperparameters"]
+        space = Drawn(problem, state["draws"]) if settings is None else Coordinates(problem)
+        hyper = HyperparameterProblem.of(
+            problem, space, state["settings"] or Exact(), state["seed"]
+        )
+        return MixturePosterior(problem, hyper, settings, Design.from_state(state["design"]))

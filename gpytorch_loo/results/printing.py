@@ -1,0 +1,154 @@
+"""A result as text and as HTML. Every sentence derives from its fields and its diagnostics."""
+
+import math
+import textwrap
+from html import escape
+from typing import TYPE_CHECKING, NamedTuple
+
+from torch import Tensor
+
+from .. import findings
+from ..diagnostics import counted, name_rows
+from ..validation.spread import average
+
+if TYPE_CHECKING:
+    from .result import LOOResult
+
+_WIDTH, _MAX_MODELS, _FEW_GROUPS = 88, 10, 10
+_UNEQUAL = 1.25  # the ratio of the two standard errors that calls for a word on them
+_FLAGGED = "`flagged` marks the points that are not to be trusted."
+
+
+class Page(NamedTuple):
+    """The table's first row holds its titles, and its first column its names."""
+
+    header: str
+    table: list[list[str]]
+    notes: list[str]
+
+    def text(self) -> str:
+        """For a terminal."""
+        first, *widths = (max(map(len, column)) for column in zip(*self.table, strict=True))
+        rows = [
+            name.ljust(first) + "".join(c.rjust(w + 3) for c, w in zip(cells, widths, strict=True))
+            for name, *cells in self.table
+        ]
+        return with_notes("\n".join([self.header, "", *map(str.rstrip, rows)]), self.notes)
+
+    def html(self) -> str:
+        """For a notebook."""
+        titles, *rows = self.table
+        head = "".join(_element("th", title) for title in titles)
+        body = "".join(
+            f"<tr>{_element('th', name)}{''.join(_element('td', cell) for cell in cells)}</tr>"
+            for name, *cells in rows
+        )
+        header = "<br>".join(map(escape, self.header.splitlines()))
+        table = f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+        return html_with_notes(f"<p>{header}</p>{table}", self.notes)
+
+
+def with_notes(text: str, notes: list[str]) -> str:
+    """The notes wrapped, below the text."""
+    return "\n".join([text, *[""] * bool(notes), *(textwrap.fill(note, _WIDTH) for note in notes)])
+
+
+def html_with_notes(html: str, notes: list[str]) -> str:
+    """The notes escaped. The classes keep Jupyter from reading dollar signs as mathematics."""
+    paragraphs = "".join(_element("p", note) for note in notes)
+    return f'<div class="tex2jax_ignore mathjax_ignore">{html}{paragraphs}</div>'
+
+
+def _element(tag: str, text: str) -> str:
+    return f"<{tag}>{escape(text)}</{tag}>"
+
+
+def page_of(result: "LOOResult") -> Page:
+    """Return the printout of a result."""
+    observed, groups = result._where_observed(), result._groups
+    estimates = {
+        "elpd": (result.elpd, result.se),
+        "p_loo": (result.p_loo, result._standard_error(result._influence)),
+    }
+    mean, error = average(result.pointwise, observed, groups)
+    last = findings.INDUCING_POINTS, findings.HYPERPARAMETERS
+    diagnostics = result._diagnostics.without(*last)
+    notes = [*diagnostics.notes.texts(), *diagnostics.flags.texts(groups), *_status(result)]
+    if (result.mean.isnan() | result.variance.isnan()).any() and result.elpd.isfinite().all():
+        notes.append("`mean` or `variance` is NaN where the likelihood states no such moment.")
+    if missing := int((~observed).sum()):
+        notes.append(f"Missing observations ({missing:,}) score zero, and are not counted.")
+    if bool((result.p_loo.nan_to_num(0, 0) > observed.sum(-1)).any()):
+        notes.append(
+            "p_loo is above the number of points, so it does not count parameters here. Some "
+            "points are predicted far worse when left out than in training, which suggests that "
+            "the model is too sure. The column p_loo of to_frame() shows which."
+        )
+    count = None if groups is None else int(groups.max()) + 1
+    if count is not None and count < _FEW_GROUPS:
+        notes.append(f"With only {count} groups, the standard errors are themselves uncertain.")
+    ratio = (result.se / (error * observed.sum(-1))).log().abs()
+    if groups is not None and bool((ratio > math.log(_UNEQUAL)).any()):
+        notes.append(
+            "The groups differ in size. The SE of elpd includes the spread of their sizes, and the "
+            "SE of elpd / n does not. `compare` uses the second kind for differences."
+        )
+    notes += [text for kind in last for text in result._diagnostics.of(kind).texts()]
+    return Page(_header(result, count), _table(estimates, (mean, error)), notes)
+
+
+def _header(result: "LOOResult", groups: int | None) -> str:
+    """Say what was cross-validated, and how."""
+    (*batch, n), (method, marginals, form) = result.pointwise.shape, result._method
+    title = "WAIC" if form else f"Leave-{'group' if groups else 'one'}-out cross-validation"
+    title += f" of {counted(n, 'point')}"
+    if result.mean.dim() > result.pointwise.dim():
+        title += f" with {counted(result.mean.shape[-1], 'output')}"
+    title += f" in {groups:,} groups" if groups else ""
+    title += f", for a batch of {' x '.join(map(str, batch))} models" if batch else ""
+    inference = result._inference
+    for sparse in result._diagnostics.of(findings.INDUCING_POINTS)[:1]:
+        inference += f", with {counted(sparse.figures['count'], 'inducing point')}"
+    method = f"WAIC, in its {form} form" if form else method
+    method += f", with {marginals} marginals" if marginals else ""
+    method += " (closed form)" if result._basis == "closed form" else ""
+    return f"{title}\nInference: {inference}. Method: {method}."
+
+
+def _status(result: "LOOResult") -> list[str]:
+    """Say what is flagged, what was computed again, and how far the cavities were checked."""
+    refitted, flagged, error = result.refitted, result.flagged, result.error_estimate
+    if result._basis == "closed form" or result._diagnostics.of(*findings.ESTIMATOR_FAILS):
+        return [_FLAGGED] * bool(flagged.any())
+    text = _FLAGGED if flagged.any() else "No point is flagged."
+    text += f" Refitted: {name_rows(refitted, result._groups)}." if refitted.any() else ""
+    if result._basis != "cavities":
+        return [text]
+    if error is None:
+        text += " The cavity approximates a refit, and its error was not estimated."
+    elif (sound := ~refitted & ~flagged).any():
+        which = "The other cavities" if (refitted | flagged).any() else "The cavities"
+        text += (
+            f" {which} were corrected where that mattered; the worst was off by an estimated "
+            f"{float(error[sound].max()):.2g} nats."
+        )
+    elif not flagged.any():
+        text += f" The worst cavity was off by {float(error.max()):.2g} nats."
+    return [text]
+
+
+def _table(
+    estimates: dict[str, tuple[Tensor, Tensor]], average: tuple[Tensor, Tensor]
+) -> list[list[str]]:
+    """The estimates with their standard errors, under a row of titles."""
+    if not average[0].dim():
+        rows = [["", "Estimate", "SE"]]
+        rows += [[name, f"{value:.2f}", f"{se:.2f}"] for name, (value, se) in estimates.items()]
+        return [*rows, ["elpd / n", *(f"{part:.3f}" for part in average)]]
+    columns = [part for pair in estimates.values() for part in pair]
+    indices = columns[0].new_ones(columns[0].shape).nonzero().tolist()
+    rows = [["Model", *(title for name in estimates for title in (name, "SE"))]]
+    for index in indices[:_MAX_MODELS]:
+        rows.append([str(index), *(f"{column[tuple(index)]:.2f}" for column in columns)])
+    hidden = len(indices) - _MAX_MODELS
+    return rows + [[f"and {hidden} more", *[""] * len(columns)]] * (hidden > 0)

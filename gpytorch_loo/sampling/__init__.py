@@ -1,1 +1,0 @@
-"""Markov chains over latent values and hyperparameters, on tensors alone."""

@@ -1,0 +1,141 @@
+"""Refuse to fit an objective if it would not fit in memory.
+
+What a model allocates depends on its kernels and its `forward`, so it is counted, on a few rows.
+"""
+
+import contextlib
+import math
+import warnings
+from typing import Any
+
+import torch
+from gpytorch import mlls, models, settings
+from linear_operator.operators import LowRankRootLinearOperator, RootLinearOperator
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from ..memory import require_memory
+from ..models.copies import detached_copy
+from ..models.data import as_inputs
+from ..models.forward import Inputs, arguments_for, split_inputs
+from ..models.likelihood import latents_of
+from ..seeding import seeded
+from .objectives import LOOObjective
+from .strategies import SiteStrategy
+
+_ROWS = 32
+#: Measured arrays beside the model's own: of the kernel's size, for the solve; of the largest
+#: size, for the backward pass; and of the latent values' size, for a likelihood's quadrature.
+_SOLVER, _BACKWARD, _QUADRATURE = 5, 4, 200
+#: Measured arrays of the prior's size for our strategies, beside those of the backward pass
+_SITES, _SITES_AND_LOO, _SITE_VECTORS = 3, 8, 100
+#: The arrays of each kernel with a length scale. Above so many entries, our strategies use tiles.
+_KERNEL, _UNTILED = 6, 1200**2
+_HISTORY = 50  # pairs of vectors that L-BFGS keeps
+_HEAP_BLOCK = 2**22  # entries. Smaller arrays fragment the heap, which doubles what they take.
+_REMEDY = (
+    "Use fewer rows, an InducingPointKernel with fewer points than rows, or a loop with a torch "
+    "optimiser, where GPyTorch can use minibatches or its iterative solvers"
+)
+_SITE_REMEDY = "Use fewer rows, or give the strategy a smaller set of inducing_points="
+
+
+def require_fit_memory(mll: Any, x: Any, max_steps: int) -> None:
+    """Raise unless the optimiser's vectors and the objective's gradient are within the limit."""
+    free = [parameter for parameter in mll.parameters() if parameter.requires_grad]
+    if not free:
+        return
+    size, vectors = sum(map(torch.numel, free)), 30 + 2 * min(max_steps, _HISTORY)
+    fewer = "Use fewer parameters or inducing points, or a loop with a torch optimiser"
+    require_memory((size,), vectors, free[0].device, "L-BFGS", "The model", fewer)
+    total, rows = float(size * vectors), 1
+    sites = _site_strategy(mll.model)
+    for member in getattr(mll, "mlls", [mll]):
+        own = sites._data.inputs if sites else getattr(member.model, "train_inputs", None)
+        inputs = as_inputs(own or split_inputs(member.model, x))
+        total, rows = total + _entries(member, inputs), max(rows, inputs[0].shape[-2])
+    remedy = _SITE_REMEDY if sites else _REMEDY
+    require_memory((rows,), math.ceil(total / rows), free[0].device, "fit", remedy=remedy)
+
+
+def _site_strategy(model: Any) -> SiteStrategy | None:
+    strategy = getattr(model, "variational_strategy", None)
+    return strategy if isinstance(strategy, SiteStrategy) else None
+
+
+def _entries(mll: Any, inputs: Inputs) -> float:
+    """The float64 entries of one evaluation of the objective and its gradient."""
+    # GPyTorch's code branches on sizes, and may do so between two counts. Larger ones then agree.
+    for step in (_ROWS, 4 * _ROWS):
+        # The model may also hold values for its own rows, or have an error for fit to report.
+        with contextlib.suppress(Exception):
+            sizes = _sizes(mll, inputs, step)
+            sizes += sizes.clamp_max(_HEAP_BLOCK)
+            return float(sizes.sum() + _BACKWARD * sizes.max())
+    targets = getattr(mll.model, "train_targets", None)
+    return 0.0 if targets is None else 4.0 * _SOLVER * inputs[0].shape[-2] * targets.numel()
+
+
+def _sizes(mll: Any, inputs: Inputs, step: int) -> Tensor:
+    """The size of each array for all rows, from the parabola through three counts on a few."""
+    n, device = inputs[0].shape[-2], inputs[0].device
+    with seeded(mll, 0), settings.debug(False), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        twin = detached_copy(mll.model).train().requires_grad_()
+        # The first call may initialise parameters, so it is not counted.
+        picks = (-torch.arange(k * step, device=device) % n for k in (1, 1, 2, 3))
+        counts = [_arrays(mll, twin, tuple(x[..., rows, :] for x in inputs), n) for rows in picks]
+    first, second, third = torch.tensor(counts[1:], dtype=torch.float64, device="cpu")
+    t = n / step - 1
+    return (first + t * (second - first) + t * (t - 1) / 2 * (third - 2 * second + first)).abs()
+
+
+def _arrays(mll: Any, model: Any, few: Inputs, n: int) -> list[float]:
+    """The size of each array that the objective needs for these few of the n rows."""
+    with _Recorder() as recorder:
+        sites = _site_strategy(model)
+        output = (model.forward if sites else model)(*arguments_for(model, few))
+        if sites:
+            more = _site_arrays(mll, sites, output.mean.numel(), few[0].shape[-2], n)
+        elif not isinstance(model, models.ExactGP):
+            more = [output.variance.numel()] * _QUADRATURE
+        else:
+            kernel = output.lazy_covariance_matrix.evaluate_kernel()
+            # A kernel with more features than these few rows does not call itself low-rank.
+            rank = kernel.root.shape[-1] if isinstance(kernel, RootLinearOperator) else n
+            low = rank < n and (isinstance(kernel, LowRankRootLinearOperator) or rank >= _ROWS)
+            noise = getattr(mll.likelihood, "noise", few[0].new_empty(1))
+            members = math.prod(torch.broadcast_shapes(kernel.batch_shape, noise.shape[:-1]))
+            if low and isinstance(mll, mlls.ExactMarginalLogLikelihood):
+                more = [members * kernel.shape[-1] * rank, members * rank**2] * _SOLVER
+            else:
+                more = [members * kernel.to_dense().shape[-1] ** 2] * _SOLVER
+    return [array.untyped_storage().nbytes() / 8 for array in recorder.arrays.values()] + more
+
+
+def _site_arrays(mll: Any, sites: SiteStrategy, latents: int, rows: int, n: int) -> list[float]:
+    """The size of each array of one of our strategies, for so many latent values and rows."""
+    outputs, points = max(latents_of(sites.likelihood), 1), getattr(sites, "inducing_points", None)
+    latents = max(latents, outputs * rows * sites._data.targets.numel() // n)
+    if points is None:
+        prior, kernel = latents * outputs * rows, latents * rows * min(1, _UNTILED / n**2)
+    else:
+        m = points.shape[-2]
+        prior, kernel = latents * (m + _SITE_VECTORS), latents * min(m, _UNTILED / n)
+    parts = sum(hasattr(part, "raw_lengthscale") for part in mll.model.modules())
+    copies = _SITES_AND_LOO if isinstance(mll, LOOObjective) else _SITES
+    return [prior] * copies + [kernel] * _KERNEL * max(parts, 1)
+
+
+class _Recorder(TorchFunctionMode):
+    """Keeps one tensor for each block of memory that torch's functions return."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.arrays: dict[int, Tensor] = {}
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, Tensor) and result.layout == torch.strided:
+            self.arrays[result.untyped_storage().data_ptr()] = result
+        return result

@@ -1,0 +1,241 @@
+"""What an estimator owes, and the posterior and folds that it is given."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..diagnostics import Diagnostics
+from ..errors import warn
+from ..gaussian.base import Covariance, Marginals, MemoryBudget, Prior, Summary
+from ..gaussian.folds import Folds
+from ..gaussian.members import Members
+from ..inference.folds.base import FoldSolver
+from ..inference.rule import Approximation, SiteRule
+from ..likelihoods.density import Density, Tilted
+from ..models.problem import Snapshot
+from ..workers import Workers
+from .splits import Splits
+
+if TYPE_CHECKING:
+    from ..posteriors.base import ModelPosterior
+    from .estimate import Estimate
+
+T = TypeVar("T")
+
+
+class PosteriorKind(NamedTuple):
+    """What is known of a posterior before it is computed."""
+
+    rule: SiteRule | None  # None if the latent values are sampled
+    hyperparameters: str  # "fixed", or a key of `findings.TREATMENTS`
+    exact_cavities: bool  # as they are for Gaussian noise
+
+    @property
+    def has_draws(self) -> bool:
+        """Whether the latent values or the hyperparameters are draws."""
+        return self.rule is None or self.hyperparameters in ("nuts", "slice", "given")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimator(ABC):
+    """Estimates left-out distributions. Its fields are the options of `loo` that it takes.
+
+    A subclass owes `estimate`, for a Gaussian posterior. A mixture over hyperparameters calls that
+    at each of its points and reweights the answers, so it needs nothing more.
+    """
+
+    name: str = ""  # as `method=` gave it
+    reweight: bool = True
+
+    #: Whether importance weights get a Pareto-smoothed tail
+    smooths: ClassVar[bool] = True
+    #: Whether every fold repeats all of inference, the treatment of the hyperparameters included
+    refits_every_fold: ClassVar[bool] = False
+    #: Whether `pool` gives a score from draws without importance weights
+    pools: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.reweight, bool | np.bool_):
+            raise ValueError(f"reweight must be True or False, but is {self.reweight!r}.")
+
+    @abstractmethod
+    def estimate(self, cv: CrossValidation) -> Estimate:
+        """Cross-validate a Gaussian posterior, in the GP's units."""
+
+    def apply(self, posterior: ModelPosterior, splits: Splits, workers: Workers) -> Estimate:
+        """Cross-validate a posterior of any kind, in the user's units."""
+        return posterior.cross_validate(self, splits, workers)
+
+    @property
+    def takes_latent_draws(self) -> bool:
+        """Whether it works under inference="mcmc", by importance sampling and `folds_to_refit`."""
+        return False
+
+    def check(self, snapshot: Snapshot, kind: PosteriorKind, splits: Splits) -> None:
+        """Refuse a model, a posterior or folds that this estimator cannot work with."""
+        if kind.rule is None and not self.takes_latent_draws:
+            raise ValueError(
+                "MCMC has no cavities, and needs no approximate marginals. Use method='auto', "
+                "'psis', 'is' or 'exact', or waic(), all without marginals=."
+            )
+        if self.reweight or (self.pools and kind.rule is None):
+            return
+        if kind.hyperparameters == "joint":
+            raise ValueError(
+                "reweight=False cannot apply where latent values and hyperparameters are sampled "
+                "together, since one weight serves both. Remove it, or pass inference='ep'."
+            )
+        if self.refits_every_fold or kind.hyperparameters in ("fixed", "mode"):
+            warn(
+                UserWarning(
+                    "reweight=False has no effect here. It applies where the hyperparameters are "
+                    "integrated, as with hyperparameters='ccd', and method is not 'exact'."
+                )
+            )
+
+    def require_memory(self, budget: MemoryBudget, kind: PosteriorKind, splits: Splits) -> None:
+        """Refuse work that would not fit in memory. The kernel may not have been evaluated yet."""
+        budget.require_folds(int(splits.widths.max()))
+
+    @property
+    def kept_vectors(self) -> int:
+        """How many more vectors of n entries than usual a mixture keeps for each of its points."""
+        return 0
+
+    def reuse(self, plain: Estimate, rule: SiteRule) -> Estimate | None:
+        """Return the answer from the plain estimate that a mixture keeps, or None."""
+        return None
+
+    def folds_to_refit(self, doubtful: Tensor, harm: Tensor, splits: Splits) -> Tensor:
+        """Return the mask of the rows that are computed exactly. Under MCMC they get new chains.
+
+        The quick estimate is unreliable at the `doubtful` rows, the more so the larger `harm` is.
+        """
+        return torch.full_like(doubtful, self.refits_every_fold)
+
+    def pool(
+        self, log_weights: Tensor, training: Tensor, log_prob: Marginals
+    ) -> tuple[Tensor, Tensor]:
+        """Return the scores from components on a first axis, and each component's influence."""
+        raise NotImplementedError
+
+    def _require_number(
+        self, name: str, kind: type, sound: Callable[[Any], bool], rule: str
+    ) -> None:
+        value = getattr(self, name)
+        if value is not None and (
+            isinstance(value, bool) or not (isinstance(value, kind) and sound(value))
+        ):
+            raise ValueError(f"{name} must be None or {rule}, but is {value!r}.")
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """The distribution of each f_i given the rows that its fold keeps. Tensors are (..., n)."""
+
+    latent: Marginals
+    refitted: Tensor
+    improper: Tensor  # where `latent` stands in for an improper cavity
+    diagnostics: Diagnostics = Diagnostics()  # noqa: RUF009 (it is a tuple)
+    error: Tensor | None = None  # of the plain cavity's score, in nats
+    tilted: Tilted | None = None  # at `latent`, if it is known
+
+
+@dataclass(frozen=True)
+class CrossValidation:
+    """A Gaussian posterior, and the folds to cross-validate it on."""
+
+    prior: Prior
+    density: Density
+    rule: SiteRule
+    found: Approximation
+    splits: Splits
+    workers: Workers
+
+    @property
+    def summary(self) -> Summary:
+        """The vectors of the posterior given all the data."""
+        return self.found.posterior.summary
+
+    @cached_property
+    def solver(self) -> FoldSolver | None:
+        """How the other sites follow a removal. None if the cavities are exact."""
+        return self.rule._fold_solver(self.found, self.prior, self.density)
+
+    @cached_property
+    def budget(self) -> MemoryBudget:
+        """How many folds go into a chunk."""
+        return self.prior.budget
+
+    @cached_property
+    def unconverged(self) -> Tensor:
+        """The mask of the rows whose model's inference did not converge."""
+        return ~self.found.converged.unsqueeze(-1).expand(self.prior.shape)
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        """The covariance of the posterior given all the data."""
+        return self.found.posterior.covariance()
+
+    @property
+    def total_tolerance(self) -> float:
+        """The error that `elpd` may keep, in nats. Beyond 10,000 points it is 3e-5 for each."""
+        return max(0.3, 3e-5 * self.prior.shape[-1])
+
+    def mask(self, value: bool) -> Tensor:
+        """A new mask over the rows."""
+        return self.prior.mean.new_full(self.prior.shape, value, dtype=torch.bool)
+
+    def per_row(self, values: Tensor) -> Tensor:
+        """Each row's largest entry, from a vector like those of `summary`."""
+        return values.unflatten(-1, (-1, self.prior.outputs)).amax(-1)
+
+    def scores(self, latent: Marginals) -> Tensor:
+        """Each observation's log predictive density."""
+        return self.density.log_predictive(latent)
+
+    def chunks(
+        self,
+        job: Callable[[Members], T],
+        description: str,
+        wanted: Tensor,
+        capacity: Callable[[int], int],
+        *,
+        spread: bool = False,
+    ) -> Iterator[tuple[Members, T]]:
+        """Run a job on the folds of the `wanted` rows, a chunk at a time.
+
+        Other workers take part only if `spread` is set.
+        """
+        summary = self.summary
+        # What removing a site does to its own mean, squared, and to its own precision
+        effort = (
+            summary.weights.square() * summary.marginals.variance + (1 - summary.retained).abs()
+        )
+        chunks = self.splits.chunks(wanted, self.per_row(effort), capacity)
+        self.budget.retain(len(self.splits))
+        workers = self.workers if spread else replace(self.workers, n_jobs=1)
+        answers = workers.map(job, chunks, description, "fold", lambda chunk: len(chunk.index))
+        return zip(chunks, answers, strict=True)
+
+    def folds(
+        self, job: Callable[[Folds], T], description: str, wanted: Tensor, *, spread: bool = False
+    ) -> Iterator[tuple[Members, T]]:
+        """Do as `chunks` does, but give the job the posteriors without the folds' sites."""
+        if not bool(wanted.any()):
+            return iter(())
+        summary, covariance, outputs = self.summary, self.covariance, self.prior.outputs
+
+        def work(members: Members) -> T:
+            folds = Folds.without(summary, covariance, members.latents(outputs))
+            return job(folds.only(members.pick(wanted)[..., :1]))
+
+        return self.chunks(work, description, wanted, self.budget.folds, spread=spread)

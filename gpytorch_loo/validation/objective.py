@@ -1,0 +1,122 @@
+"""The cavities' LOO as a differentiable function of the prior and of the likelihood."""
+
+from typing import Any, NamedTuple, cast
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from ..errors import ConvergenceWarning, ReliabilityWarning
+from ..gaussian.base import Marginals, Prior, SitePosterior, Summary
+from ..gaussian.blocks import flat, leading_blocks, trailing
+from ..gaussian.sensitivity import Sensitivity, SiteGradient
+from ..gaussian.triangular import by_lu, diagonal_blocks, identity, times
+from ..inference.feedback import feedback
+from ..inference.rule import zero_with_gradient
+from ..likelihoods.rows import Softmax
+from ..memory import require_memory
+from .cavity import cavities, without_negative_sites
+from .estimator import CrossValidation
+
+_ROW_MATRICES = 16
+_UNSOLVED = (
+    "The gradient of the LOO objective did not converge, since EP's fixed point is barely stable "
+    "here. Allow more noise, or start from the optimum of the evidence."
+)
+_STAND_INS = (
+    "Some cavities are improper or nearly so, which happens when outliers conflict. The LOO "
+    "objective uses stand-ins there, and jumps where one takes over. Use EP, allow more noise, or "
+    "train on the evidence."
+)
+
+
+class Objective(NamedTuple):
+    """The value for each member of the batch, and what the user must be told about it."""
+
+    elpd: Tensor
+    concern: Warning | None = None
+
+
+def cavity_objective(cv: CrossValidation, prior: Prior) -> Objective:
+    """Return the cavities' elpd. `prior` equals `cv.prior`, but like the density has a graph."""
+    if prior.in_rows:
+        return Objective(_of_rows(cv, prior))
+    density, posterior = cv.density, cv.found.posterior
+    with torch.no_grad():
+        cavity = cavities(cv)
+        tilted, improper = cavity.tilted or density.tilted(cavity.latent), cavity.improper
+    # The score's first two derivatives in the cavity's mean, from the site that matches them
+    (precision, shift), (mean, variance) = tilted.sites, cavity.latent
+    first = (shift - precision * mean) / (1 + precision * variance)
+    in_cavity = Marginals(first, 0.5 * (first.square() - precision / (1 + precision * variance)))
+
+    elpd = tilted.log_normalizer.sum(-1)
+    if density.log_prob(mean).requires_grad:
+        elpd = elpd + zero_with_gradient(density.log_predictive(cavity.latent))
+    sensitivity, pull = Sensitivity.of(posterior), _pull(posterior.summary, in_cavity, ~improper)
+    direct = sensitivity.in_sites(pull)
+    if bool(improper.any()):
+        more, surrogate = _through_stand_ins(cv, prior, in_cavity, improper)
+        direct, elpd = SiteGradient(*map(torch.add, direct, more)), elpd + surrogate
+    echo = feedback(cv.rule, cv.found, density, sensitivity, direct)
+    # With the remainder, the value's error is the square of that of the sites.
+    elpd = elpd + echo.surrogate + echo.remainder.where(cv.found.converged & echo.solved, 0)
+    if torch.is_grad_enabled():
+        elpd = elpd + sensitivity.surrogate(prior, Marginals(*map(torch.add, pull, echo.pull)))
+    if bool((cv.found.converged & ~echo.solved).any()):
+        return Objective(elpd, ConvergenceWarning(_UNSOLVED))
+    return Objective(elpd, ReliabilityWarning(_STAND_INS) if bool(improper.any()) else None)
+
+
+def _pull(summary: Summary, in_cavity: Marginals, rows: Tensor) -> Marginals:
+    """From the gradient in the cavities of these rows, to that which `Sensitivity` takes."""
+    in_variance = in_cavity.variance - summary.weights * in_cavity.mean
+    parts = in_cavity.mean / summary.retained, in_variance / summary.retained.square()
+    return Marginals(*(part.where(rows, 0) for part in parts))
+
+
+def _through_stand_ins(
+    cv: CrossValidation, prior: Prior, in_cavity: Marginals, rows: Tensor
+) -> tuple[SiteGradient, Tensor]:
+    """Return the stand-ins' gradient in the sites, and their surrogate for the prior."""
+    other = without_negative_sites(cv)
+    sensitivity, pull = Sensitivity.of(other), _pull(other.summary, in_cavity, rows)
+    slope, precision = sensitivity.in_sites(pull)
+    precision = precision + slope * (cv.summary.marginals.mean - other.marginals.mean)
+    kept = cv.summary.sites.precision >= 0
+    return SiteGradient(slope * kept, precision * kept), sensitivity.surrogate(prior, pull)
+
+
+def _of_rows(cv: CrossValidation, prior: Prior) -> Tensor:
+    """Laplace's method with several latent values to a row, by autograd."""
+    density, posterior, outputs = cast(Softmax, cv.density), cv.found.posterior, prior.outputs
+    covariance = prior.matrix().expand(*prior.shape[:-1], -1, -1)
+    require_memory(covariance.shape, _ROW_MATRICES, covariance.device, "the LOO objective")
+    mode = posterior.marginals.mean
+    slope, _ = density.slope_and_curvature(mode)
+    # One more Newton step has the mode's derivatives, and squares its error.
+    gap = flat(prior.mean - mode) + times(covariance, flat(slope))
+    mode = mode + _NewtonStep.apply(gap.unflatten(-1, (-1, outputs)).movedim(-1, 0), posterior)
+    slope, curvature = density.slope_and_curvature(mode)
+    curvature = trailing(curvature)
+    product = (curvature @ covariance.unflatten(-2, (-1, outputs))).flatten(-3, -2)
+    joint = by_lu(torch.linalg.solve, product.mT + identity(product.shape[-1], product), covariance)
+    blocks = diagonal_blocks(joint, outputs)
+    blocks = torch.linalg.solve(identity(outputs, blocks) - blocks @ curvature, blocks)
+    mean = mode - times(blocks, slope.movedim(0, -1)).movedim(-1, 0)
+    latent = Marginals(mean, leading_blocks(0.5 * (blocks + blocks.mT)))
+    return density.smooth_log_predictive(latent).sum(-1)
+
+
+class _NewtonStep(torch.autograd.Function):
+    """(I + K T)^-1 times a vector that is nearly zero."""
+
+    @staticmethod
+    def forward(ctx: Any, gap: Tensor, posterior: SitePosterior) -> Tensor:
+        ctx.posterior = posterior
+        return gap - posterior.solve((posterior.sites.precision * gap).sum(1)).latent
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
+        return ctx.posterior.solve(upstream).weights, None
