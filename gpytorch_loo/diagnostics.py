@@ -52,7 +52,7 @@ class Diagnostic:
     kind: Finding
     rows: Tensor | None
     figures: dict[str, Any]
-    scope: str | None = None  # a key of `_SCOPES`, if it does not hold for the whole posterior
+    scope: str | None = None  # keys of `_SCOPES`, outermost first, if it holds only in part
 
     def text(self, groups: Tensor | None = None) -> str:
         """Return the message and the remedy. `groups` is the number of each row's group."""
@@ -66,11 +66,12 @@ class Diagnostic:
                 part.format(**figures) if isinstance(part, str) else part(**figures)
                 for part in (self.kind.message, self.kind.remedy)
             ]
-        prefix = _SCOPES[self.scope].format(**self.figures) if self.scope else ""
+        prefix = "".join(_SCOPES[key] for key in (self.scope or "").split()).format(**self.figures)
         return prefix + " ".join(filter(None, parts))
 
     def within(self, scope: str, **figures: Any) -> Diagnostic:
         """Return the same finding about some folds or some values of the hyperparameters."""
+        scope = f"{scope} {self.scope}" if self.scope else scope
         return replace(self, scope=scope, figures=self.figures | figures)
 
 

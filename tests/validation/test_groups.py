@@ -1,6 +1,7 @@
 """Leave-group-out, against models that never see the group."""
 
 import pickle
+import re
 
 import gpytorch
 import numpy as np
@@ -118,7 +119,7 @@ def test_the_error_of_the_mean_does_not_count_the_spread_of_the_sizes():
         likelihood = gpytorch.likelihoods.GaussianLikelihood().double()
         likelihood.noise = double(unit**2)
         result = gloo.loo(Exact(x, unit * y, likelihood, rbf(1.0, unit**2)), groups=GROUPS)
-        rows += [line.split()[-1] for line in str(result).splitlines() if "elpd / n" in line]
+        rows += re.findall(r"^ *elpd / n +\S+ +([\d.]+)$", str(result), re.M)
     centred = pd.Series(result.pointwise - result.pointwise.mean()).groupby(GROUPS.numpy()).sum()
     assert rows == [f"{(5 * centred.var()) ** 0.5 / 12:.3f}"] * 2
 

@@ -10,6 +10,8 @@ from botorch.models import SingleTaskGP
 from gpytorch.priors import LogNormalPrior, NormalPrior
 
 import gpytorch_loo as gloo
+from gpytorch_loo import findings
+from gpytorch_loo.diagnostics import Diagnostics
 from gpytorch_loo.models.priors import hyperpriors
 from tests import oracles
 from tests.models import Exact, Prior, Variational, close, give_prior, rbf, trainable
@@ -223,7 +225,8 @@ def test_only_gpytorchs_prefix_is_dropped_from_a_fixed_parameters_name():
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_mixture_passes_on_what_its_folds_report(monkeypatch):
-    monkeypatch.setattr(gloo.EP, "_concern", lambda self, found: UserWarning("sites were split."))
+    report = Diagnostics([findings.FRACTIONAL_EP(power=0.5)])
+    monkeypatch.setattr(gloo.EP, "_diagnose", lambda *_: report)
     arguments, groups = oracles.probit_prior_arguments(20), torch.arange(20) // 10
     text = str(gloo.loo(*arguments, inference="ep", hyperparameters="ccd", groups=groups))
-    assert "At some values of the hyperparameters: In some folds, sites" in " ".join(text.split())
+    assert "At some values of the hyperparameters: In some folds, EP" in " ".join(text.split())
