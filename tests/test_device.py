@@ -9,6 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import gpytorch_loo as gloo
 from tests.models import METHODS, Prior, close, double, rbf, trainable
 from tests.problems import PAIRS, problem
+from tests.tiers import slow
 
 
 def exercise(mll, x, y):
@@ -22,7 +23,7 @@ def exercise(mll, x, y):
 
 
 @pytest.mark.parametrize(
-    ("kind", "method", "n"), [(*pair, 12) for pair in PAIRS] + [("probit", "ep", 1250)]
+    ("kind", "method", "n"), [(*pair, 12) for pair in PAIRS] + [slow("probit", "ep", 1250)]
 )
 def test_no_tensor_is_made_on_the_default_device(kind, method, n):
     x, y, likelihood, keywords = problem(kind, n)

@@ -15,6 +15,7 @@ import gpytorch_loo as gloo
 from gpytorch_loo import likelihoods
 from tests.models import METHODS, Prior, close, double, rbf
 from tests.problems import KINDS, PAIRS, outliers, problem, student
+from tests.tiers import slow
 
 GRID = torch.linspace(-8, 8, 8001, dtype=torch.float64)[:, None]
 
@@ -165,7 +166,7 @@ class TestHardProblems:
         _, result = run_cleanly(likelihoods.LogitLikelihood(), x, x > 0, method, kernel)
         close(result.pointwise[1], math.log(0.5))
 
-    @pytest.mark.parametrize("n", [799, 801, 1300])
+    @pytest.mark.parametrize("n", [799, 801, slow(1300)])
     def test_sizes_around_gpytorchs_switch_to_random_solves_are_exact(self, method, n):
         x = torch.randn(n, 2, dtype=torch.float64)
         y = x[:, 0] + torch.randn(n) > 0

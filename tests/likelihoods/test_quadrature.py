@@ -5,7 +5,7 @@ import math
 import gpytorch
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpytorch_loo as gloo
@@ -14,6 +14,7 @@ from gpytorch_loo.likelihoods.density import Density
 from gpytorch_loo.likelihoods.generic import Generic
 from tests.models import close, double
 from tests.problems import KINDS, density, problem
+from tests.tiers import slow
 
 
 def on_a_grid(bound, mean, variance):
@@ -43,8 +44,10 @@ def check(bound, mean, variance):
     close(1 / precision, second, 0, 4e-6)
 
 
+@pytest.mark.parametrize("examples", [6, slow(25)])
 @pytest.mark.parametrize("kind", KINDS)
-def test_tilted_moments_are_right_for_any_cavity(kind):
+def test_tilted_moments_are_right_for_any_cavity(kind, examples):
+    @settings(max_examples=examples)
     @given(st.integers(0, 99), st.floats(-8, 8), st.floats(-4, 6))
     def run(seed, mean, log_variance):
         _, y, likelihood, keywords = problem(kind, n=1, seed=seed)

@@ -17,7 +17,8 @@ from tests import oracles
 from tests.marginals.truth import ALL, EP, GLOBAL, LAPLACE, Tiny
 from tests.models import Exact, Prior, Variational, close, double, rbf
 from tests.models.test_device import softmax
-from tests.problems import PAIRS, outliers, problem
+from tests.problems import outliers, problem
+from tests.tiers import alternating
 
 FAMILIES = ["probit", "poisson", "student_t"]
 
@@ -67,7 +68,7 @@ def test_the_nested_kinds_are_the_evidence_of_a_model_that_knows_the_value(metho
 
 
 @pytest.mark.filterwarnings("ignore:EP found no fixed point")
-@pytest.mark.parametrize(("family", "method"), PAIRS)
+@pytest.mark.parametrize(("family", "method"), alternating("ep"))
 def test_every_likelihood_gives_densities_with_their_own_moments(family, method):
     x, y, likelihood, keywords = problem(family, 6)
     options = {"inference": method, "likelihood_kwargs": keywords}

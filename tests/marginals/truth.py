@@ -1,5 +1,7 @@
 """Marginals of a few latent values, by dense integration and by the textbook formulas."""
 
+import functools
+
 import gpytorch
 import numpy as np
 import torch
@@ -50,10 +52,10 @@ class Tiny:
 
     def distance(self, marginals, row, point):
         """In total variation."""
-        grid = torch.linspace(-6, 6, 161).double() * self.scale**0.5
+        grid, truth = true_marginal(self.family, len(self.y), float(point))
         own = marginals.grid[row], marginals.log_density[row].exp()
         ours = double(np.interp(grid, *own, left=0, right=0))
-        return 0.5 * torch.trapezoid((ours - self.density(point, grid)).abs(), grid)
+        return 0.5 * torch.trapezoid((ours - truth).abs(), grid)
 
     def by_formula(self, method, kind, grid):
         """The first row's log density, with explicit inverses and Gauss-Hermite quadrature."""
@@ -90,3 +92,11 @@ class Tiny:
                 total += 0.5 * ((kind != "cm") * slope @ matrix.inverse() @ slope - matrix.logdet())
             logs.append(total + own - 0.5 * (value - mean[0]) ** 2 / joint[0, 0])
         return torch.stack(logs).log_softmax(0) - (grid[1] - grid[0]).log()
+
+
+@functools.cache
+def true_marginal(family, n, point):
+    """A grid, and the true density on it of the latent value at an input of a `Tiny` problem."""
+    tiny = Tiny(family, n)
+    grid = torch.linspace(-6, 6, 161).double() * tiny.scale**0.5
+    return grid, tiny.density(double(point), grid)

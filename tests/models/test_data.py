@@ -11,7 +11,8 @@ from scipy import sparse
 
 import gpytorch_loo as gloo
 from tests.models import METHODS, Exact, Prior, Sites, close, trainable
-from tests.problems import PAIRS, problem
+from tests.problems import problem
+from tests.tiers import alternating
 
 INDEX = np.arange(12)[::-1] + 100
 X_FORMS = {
@@ -76,7 +77,7 @@ def test_per_point_data_take_the_same_forms(form):
     close(results[0].pointwise, results[1].pointwise, 0)
 
 
-@pytest.mark.parametrize(("kind", "method"), PAIRS)
+@pytest.mark.parametrize(("kind", "method"), alternating("laplace"))
 def test_float32_models_agree_and_stay_float32(kind, method):
     x, y, likelihood, keywords = problem(kind, 30)
     model, mll = trainable(method, x, y, likelihood, likelihood_kwargs=keywords)

@@ -15,6 +15,7 @@ from tests.models import METHODS, Exact, Prior, close, rbf, trainable
 from tests.models.brute import SVGP, check_gradients, exact_folds, refitted, scores
 from tests.problems import problem, student
 from tests.refits import plain
+from tests.tiers import covering
 
 untrained = pytest.mark.filterwarnings("ignore:The model's own q")
 
@@ -131,8 +132,9 @@ def test_many_points_are_streamed_with_a_bar(kind, capsys):
 
 
 @untrained
-@pytest.mark.parametrize("groups", [None, 400, 30])
-@pytest.mark.parametrize("kind", ["variational", "laplace", "ep"])
+@pytest.mark.parametrize(
+    ("kind", "groups"), covering(["laplace", "ep", "variational"], [None, 400, 30])
+)
 def test_screening_stays_within_the_aims_of_auto(kind, groups, monkeypatch):
     x, y, likelihood, _ = problem("probit", 1100)
     options = {} if kind == "variational" else {"inference": kind, "inducing_points": x[:16]}

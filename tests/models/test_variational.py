@@ -15,6 +15,7 @@ from tests.models import Forward, close, rbf
 from tests.models.brute import DISTRIBUTIONS, SVGP, natural_steps, own_elbo, variational_folds
 from tests.problems import KINDS, problem
 from tests.refits import counting_plain_refits, moments, plain
+from tests.tiers import covering, slow
 
 untrained = pytest.mark.filterwarnings("ignore:The model's own q")
 
@@ -38,9 +39,10 @@ def constant(value):
     return mean
 
 
-@pytest.mark.parametrize("groups", [None, torch.arange(12) % 5])
-@pytest.mark.parametrize("whitened", [True, False])
-@pytest.mark.parametrize("kind", ["gaussian", "probit", "student_t"])
+@pytest.mark.parametrize(
+    ("kind", "whitened", "groups"),
+    covering(["gaussian", "probit", "student_t"], [True, False], [None, torch.arange(12) % 5]),
+)
 def test_exact_loo_is_what_training_q_again_predicts(kind, whitened, groups):
     x, y, likelihood, _ = problem(kind)
     likelihood = Probit().double() if kind == "probit" else likelihood
@@ -108,16 +110,15 @@ def test_an_untrained_q_warns_and_a_trained_one_does_not():
 
 
 @untrained
-@pytest.mark.parametrize("kind", KINDS)
-def test_every_likelihood_reaches_the_optimum_and_its_folds(kind):
+@pytest.mark.parametrize(("kind", "groups"), covering(KINDS, [torch.arange(24) % 9, None]))
+def test_every_likelihood_reaches_the_optimum_and_its_folds(kind, groups):
     x, y, likelihood, keywords = problem(kind, 24)
     posterior = gloo.infer(SVGP(x[:6], rbf(1.0, 1.0)), likelihood, x, y, likelihood_kwargs=keywords)
-    for groups in (None, torch.arange(24) % 9):
-        with counting_plain_refits() as count:
-            exact = posterior.loo(method="exact", groups=groups)
-        assert count() <= 3 or kind == "cauchy"  # whose outliers could hold a second optimum
-        close(exact.pointwise, plain(posterior, groups).pointwise, 1e-3)
-        close(posterior.loo(groups=groups).pointwise, exact.pointwise, 0.03)
+    with counting_plain_refits() as count:
+        exact = posterior.loo(method="exact", groups=groups)
+    assert count() <= 3 or kind == "cauchy"  # whose outliers could hold a second optimum
+    close(exact.pointwise, plain(posterior, groups).pointwise, 1e-3)
+    close(posterior.loo(groups=groups).pointwise, exact.pointwise, 0.03)
 
 
 @untrained
@@ -147,7 +148,7 @@ def test_the_optimum_is_a_maximum_of_an_elbo_on_a_grid(kind):
 
 
 @untrained
-@pytest.mark.parametrize("m", [32, 208])
+@pytest.mark.parametrize("m", [slow(32), 208])
 def test_auto_repairs_the_cavity_on_sonar(load, m):
     case = load("sonar")
     kernel, likelihood = case.parts("ep")

@@ -17,6 +17,7 @@ from tests import oracles
 from tests.models import Exact, Prior, Sites, Variational, close, double, give_prior, rbf
 from tests.predictive.truth import WEIGHTS, Truth, Z, check, check_moments, conditional
 from tests.problems import problem
+from tests.tiers import covering
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpytorch_loo.ReliabilityWarning")
 
@@ -214,8 +215,9 @@ def test_a_design_mixes_its_points_with_each_rows_weights():
     check(reopened(posterior.loo(method="cavity")), truth, y[row], row, atol=1e-4, crps=False)
 
 
-@pytest.mark.parametrize("kind", ["weibull", "gamma"])
-@pytest.mark.parametrize("groups", [None, torch.arange(8) % 3])
+@pytest.mark.parametrize(
+    ("kind", "groups"), covering(["weibull", "gamma"], [None, torch.arange(8) % 3])
+)
 def test_each_fold_has_its_own_design(kind, groups):
     arguments, options = with_priors(kind)
     options |= {"inference": "laplace", "hyperparameters": "ccd", "groups": groups}
@@ -223,8 +225,7 @@ def test_each_fold_has_its_own_design(kind, groups):
 
 
 @pytest.mark.filterwarnings("ignore::gpytorch_loo.ConvergenceWarning")
-@pytest.mark.parametrize("kind", ["weibull", "gamma"])
-@pytest.mark.parametrize("joint", [False, True])
+@pytest.mark.parametrize(("kind", "joint"), covering(["gamma", "weibull"], [False, True]))
 def test_draws_keep_their_weights_and_their_folds(kind, joint, monkeypatch):
     arguments, options = with_priors(kind)
     chains = gloo.MCMC("slice", 15, 10, 2)

@@ -15,6 +15,7 @@ import gpytorch_loo as gloo
 from gpytorch_loo.optimisation.lbfgs import Evaluation, minimise
 from tests.models import METHODS, Exact, Variational, close, double, rbf, trainable
 from tests.problems import problem
+from tests.tiers import slow
 
 
 def test_botorchs_optimiser_has_nothing_to_add():
@@ -48,7 +49,7 @@ def test_it_ends_where_the_gradient_vanishes(load, method, dtype):
     assert max(p.grad.abs().max() for p in mll.parameters() if p.requires_grad) < 1e-4
 
 
-@pytest.mark.parametrize("n", [30, 850])
+@pytest.mark.parametrize("n", [30, slow(850)])
 def test_a_float32_exact_gp_reaches_the_float64_optimum(n):
     x, y, likelihood, _ = problem("gaussian", n)
     wide = ExactMarginalLogLikelihood(likelihood, Exact(x, y, likelihood))

@@ -17,9 +17,9 @@ from tests.datasets import REAL, SMALL
 from tests.models import METHODS, Exact, Prior, close, double, rbf, trainable
 from tests.problems import PAIRS, outliers, problem, student
 from tests.refits import counting_plain_refits, from_subsets, moments, plain
+from tests.tiers import alternating, quick_only
 
 APPROXIMATE = [pair for pair in PAIRS if pair[0] != "gaussian"]
-SLOW = [pytest.param(name, marks=pytest.mark.slow) for name in REAL]
 
 
 def infer(kind, method, n=14, seed=0, kernel=None, **options):
@@ -29,7 +29,7 @@ def infer(kind, method, n=14, seed=0, kernel=None, **options):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("name", SMALL + SLOW)
+@pytest.mark.parametrize("name", quick_only(SMALL, SMALL + REAL))
 def test_it_matches_the_reference_refits(load, name, method):
     case = load(name)
     with counting_plain_refits() as count:
@@ -42,7 +42,7 @@ def test_it_matches_the_reference_refits(load, name, method):
     close(result.error_estimate, (result.pointwise - double(expected["loo"])).abs(), 1e-4)
 
 
-@pytest.mark.parametrize(("kind", "method"), APPROXIMATE)
+@pytest.mark.parametrize(("kind", "method"), alternating("laplace", APPROXIMATE))
 def test_it_and_the_plain_refit_match_models_that_never_see_the_point(kind, method):
     x, y, likelihood, keywords = problem(kind, 10)
     mean = gpytorch.means.LinearMean(2)
@@ -187,7 +187,7 @@ def test_the_progress_bar_counts_folds(capsys, progress, shown):
     assert ("12/12" in capsys.readouterr().err) == shown
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", quick_only(range(10), range(40)))
 def test_with_conflicting_outliers_each_fold_takes_the_mode_that_inference_would(seed):
     posterior = gloo.infer(*outliers(seed), inference="laplace")
     close(posterior.loo(method="exact").pointwise, plain(posterior).pointwise, 1e-4)
@@ -209,6 +209,7 @@ def test_a_held_out_point_does_not_choose_its_folds_mode():
 
 
 @pytest.mark.filterwarnings("ignore:EP found no fixed point")
+@pytest.mark.slow
 def test_under_fractional_ep_each_fold_finds_its_own_power():
     arguments = outliers(4)
     result = gloo.loo(*arguments, inference="ep", method="exact")

@@ -14,8 +14,9 @@ from sklearn.model_selection import KFold
 
 import gpytorch_loo as gloo
 from tests.models import METHODS, Exact, Prior, close, double, rbf, trainable
-from tests.problems import PAIRS, problem, student
+from tests.problems import problem, student
 from tests.refits import counting_plain_refits, from_subsets, moments, plain
+from tests.tiers import alternating, slow
 
 GROUPS = torch.tensor([4, 4, 9, -1, 4, 2, 2, 4, 9, 4, 7, 9])
 
@@ -43,7 +44,7 @@ def test_blocks_keep_their_digits_under_tiny_noise():
     close(moments(result), from_subsets(Prior(rbf(0.5)), likelihood, x, y, GROUPS, "ep"), 1e-7)
 
 
-@pytest.mark.parametrize(("kind", "method"), PAIRS)
+@pytest.mark.parametrize(("kind", "method"), alternating("ep"))
 def test_exact_matches_models_that_never_see_the_group(kind, method):
     x, y, likelihood, keywords = problem(kind)
     options = {"inference": method, "likelihood_kwargs": keywords, "groups": GROUPS}
@@ -80,7 +81,7 @@ class TestForEveryMethod:
         grouped, single = mll.loo(method=method, groups=GROUPS), mll.loo(method=method)
         close(grouped.pointwise[[3, 10]], single.pointwise[[3, 10]], 1e-5)
 
-    @pytest.mark.parametrize("kind", ["weibull", "student_t"])
+    @pytest.mark.parametrize("kind", ["weibull", slow("student_t")])
     def test_a_batch_equals_separate_runs(self, inference, method, kind):
         x, y, likelihood, keywords = problem(kind)
         scales = double([[0.3, 0.7, 1.5], [1.0, 2.0, 4.0]])

@@ -15,6 +15,7 @@ from tests import datasets, oracles
 from tests.marginals.truth import ALL, GLOBAL, Tiny
 from tests.models import METHODS, Exact, Prior, Variational, close, double, rbf
 from tests.problems import PAIRS, problem
+from tests.tiers import slow
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:p_eff", "ignore:EP found no fixed point", "ignore::botorch.exceptions.BotorchWarning"
@@ -135,7 +136,7 @@ def test_the_rule_of_thumb_warns_of_a_flexible_model(n, scale, warns):
             close(result.elpd, posterior.loo().elpd, 0.05)
 
 
-@pytest.mark.parametrize("groups", [None, torch.tensor([0, 1, 0, 2, 1, 0])])
+@pytest.mark.parametrize("groups", [slow(None), torch.tensor([0, 1, 0, 2, 1, 0])])
 @pytest.mark.parametrize(("method", "kind"), GLOBAL)
 def test_exact_is_the_corrected_prediction_of_a_refit(method, kind, groups):
     x, y, likelihood, keywords = problem("poisson", 6)
@@ -197,7 +198,7 @@ def test_every_kind_runs_on_the_papers_data(load, name, method):
         close(ours.mean, posterior.mean[:1], 3 * float(posterior.variance[0].sqrt()))
 
 
-@pytest.mark.parametrize("form", ["variance", "gibbs"])
+@pytest.mark.parametrize("form", ["variance", slow("gibbs")])
 def test_waic_from_draws_is_that_of_the_marginals(form):
     x, y, noise, _ = problem("gaussian")
     model = Exact(x, y, noise, rbf(2.0, 0.3))
@@ -211,6 +212,7 @@ def test_waic_from_draws_is_that_of_the_marginals(form):
         close(ours.pointwise, arviz.waic(data, pointwise=True).waic_i.values, 1e-3)
 
 
+@pytest.mark.slow
 def test_waic_warns_where_the_draws_cannot_show_the_flexibility():
     x, model = torch.linspace(0, 3, 12), Prior(rbf(1.0, 1e4))
     posterior = gloo.infer(model, problem("probit")[2], x, x > 1.5, inference=gloo.MCMC("slice"))

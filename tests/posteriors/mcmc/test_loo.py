@@ -11,18 +11,26 @@ from tests import oracles
 from tests.models import Exact, Prior, Variational, close, double, give_prior, rbf, trainable
 from tests.models.test_outputs import Multitask
 from tests.problems import KINDS, problem
+from tests.tiers import quick_only, slow
 
 QUICK = gloo.MCMC("slice", 300, 50, 2)
+
+
+@pytest.fixture(scope="module")
+def gaussian_noise():
+    """A regression, and its posterior by MCMC."""
+    x, y, noise, _ = problem("gaussian")
+    model = Exact(x, y, noise, rbf(2.0, 0.3))
+    return model, gloo.infer(model, inference="mcmc")
 
 
 @pytest.mark.parametrize("groups", [None, torch.arange(12) // 2])
 @pytest.mark.parametrize("method", ["is", "psis", "auto", "exact"])
 @pytest.mark.filterwarnings("ignore:Importance sampling is")
-def test_gaussian_noise_gives_the_closed_form(method, groups):
-    x, y, noise, _ = problem("gaussian")
-    model = Exact(x, y, noise, rbf(2.0, 0.3))
+def test_gaussian_noise_gives_the_closed_form(gaussian_noise, method, groups):
+    model, posterior = gaussian_noise
     expected = gloo.loo(model, groups=groups)
-    result = gloo.loo(model, inference="mcmc", method=method, groups=groups)
+    result = posterior.loo(method=method, groups=groups)
     for name in ("pointwise", "latent_mean", "latent_variance", "mean", "variance"):
         close(getattr(result, name), getattr(expected, name), 0.05)
     close(result.elpd, expected.elpd, 3.5 * float(result.mc_error))
@@ -30,7 +38,10 @@ def test_gaussian_noise_gives_the_closed_form(method, groups):
 
 
 @pytest.mark.filterwarnings("ignore:EP found no fixed point")
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind",
+    quick_only(["probit", "student_t", "laplace_noise", "poisson", "weibull", "gamma"], KINDS),
+)
 def test_every_likelihood_is_near_exact_ep(kind):
     x, y, likelihood, keywords = problem(kind, 8)
     arguments, options = (Prior(rbf(1.5, 0.7)), likelihood, x, y), {"likelihood_kwargs": keywords}
@@ -41,7 +52,7 @@ def test_every_likelihood_is_near_exact_ep(kind):
 
 
 @pytest.mark.filterwarnings("ignore:Importance sampling is", "ignore:The fold's own chains")
-@pytest.mark.parametrize("method", ["psis", "exact"])
+@pytest.mark.parametrize("method", ["psis", slow("exact")])
 def test_the_monte_carlo_error_is_the_spread_over_seeds(method):
     x, y, likelihood, _ = problem("probit", 10)
     options = {"inference": gloo.MCMC("slice", 200, 30, 2), "method": method}
@@ -87,7 +98,7 @@ def test_a_tail_that_no_draw_has_seen_is_flagged():
     close(posterior.loo().pointwise.exp(), [0.5] * 6, 0.08)
 
 
-@pytest.mark.parametrize("inducing", [None, 4])
+@pytest.mark.parametrize("inducing", [None, slow(4)])
 def test_predictions_are_those_of_the_closed_form_and_have_gradients(inducing):
     x, y, noise, _ = problem("gaussian")
     model = Exact(x, torch.stack([y, -y]), noise)
@@ -118,8 +129,9 @@ def test_missing_rows_score_zero():
     y[3] = torch.nan
     with gpytorch.settings.observation_nan_policy("mask"):
         model = Exact(x, y, noise, rbf(2.0, 0.5))
+        posterior = gloo.infer(model, inference="mcmc")
         for method in ("auto", "exact"):
-            result = gloo.loo(model, inference="mcmc", method=method)
+            result = posterior.loo(method=method)
             close(result.pointwise, gloo.loo(model).pointwise, 0.1)
             close(result.pointwise[3], 0)
 

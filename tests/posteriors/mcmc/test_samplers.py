@@ -15,6 +15,7 @@ from gpytorch_loo.posteriors.mixture.integrate import sampled
 from tests import oracles
 from tests.models import close, double
 from tests.problems import density
+from tests.tiers import covering, slow
 
 SAMPLERS = ["nuts", "slice"]
 
@@ -24,8 +25,10 @@ def agrees(result, expected, atol):
     close(result.elpd, expected.sum(), 3.5 * float(result.mc_error))
 
 
-@pytest.mark.parametrize("guided", [True, pytest.param(False, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.parametrize(
+    ("sampler", "guided"),
+    [("slice", True), slow("slice", False), slow("nuts", True), slow("nuts", False)],
+)
 def test_the_latent_samplers_give_orthant_probabilities(sampler, guided, monkeypatch):
     """Without EP's sites, nothing but the sampler brings the draws to the posterior."""
     if not guided:
@@ -42,8 +45,9 @@ def test_the_latent_samplers_give_orthant_probabilities(sampler, guided, monkeyp
     close(result.elpd + result.p_loo, (double(again) - given).sum(), 0.1)
 
 
-@pytest.mark.parametrize("groups", [None, torch.tensor([0, 1, 1, 2, 2, 2, 3])])
-@pytest.mark.parametrize("smooth", [True, False])
+@pytest.mark.parametrize(
+    ("smooth", "groups"), covering([True, False], [None, torch.tensor([0, 1, 1, 2, 2, 2, 3])])
+)
 def test_the_folds_samplers_give_orthant_probabilities(smooth, groups, monkeypatch):
     monkeypatch.setattr("gpytorch_loo.likelihoods.binary.Probit.smooth", smooth)
     arguments, covariance = oracles.probit(7)

@@ -15,6 +15,7 @@ from gpytorch_loo.posteriors.mixture.ccd import standard_design
 from tests import oracles
 from tests.models import METHODS, Exact, Prior, close, double, half_t, rbf
 from tests.problems import problem
+from tests.tiers import covering, slow
 
 GPSTUFF = {  # the design's points; then with and without reweighting, for Laplace and for EP
     "ripley": (27, {"laplace": (-69.83, -69.15), "ep": (-69.03, -68.18)}),
@@ -23,8 +24,7 @@ GPSTUFF = {  # the design's points; then with and without reweighting, for Lapla
 }
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("name", GPSTUFF)
+@pytest.mark.parametrize(("name", "method"), covering(GPSTUFF, METHODS))
 def test_ccd_agrees_with_gpstuff_and_flags_nothing(load, name, method):
     posterior, (count, totals) = load(name).integrate(method), GPSTUFF[name]
     results = [posterior.loo(method="cavity", reweight=flag) for flag in (True, False)]
@@ -114,7 +114,7 @@ def test_the_mode_is_that_of_the_logs():
 
 
 @pytest.mark.filterwarnings("ignore:Too few values")
-@pytest.mark.parametrize(("method", "atol"), [("auto", 0.02), ("exact", 0.004)])
+@pytest.mark.parametrize(("method", "atol"), [("auto", 0.02), slow("exact", 0.004)])
 def test_groups_leave_the_hyperparameters_posterior_together(method, atol):
     options = {"hyperparameters": "grid", "groups": torch.arange(20) % 5, "method": method}
     result, truth = gloo.loo(oracles.regression(), **options), oracles.regression_truth(folds=5)
@@ -122,8 +122,7 @@ def test_groups_leave_the_hyperparameters_posterior_together(method, atol):
     close(result.mean, truth.mean, atol)
 
 
-@pytest.mark.parametrize("design", ["map", "ccd"])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(("method", "design"), covering(METHODS, ["ccd", "map"]))
 def test_exact_is_infer_without_the_fold(method, design):
     x, y, likelihood, _ = problem("probit", 24)
     model, groups = Prior(), torch.arange(24) % 2
@@ -137,7 +136,7 @@ def test_exact_is_infer_without_the_fold(method, design):
     assert "again in each fold" in " ".join(str(result).split())
 
 
-@pytest.mark.parametrize(("groups", "atol"), [(None, 0.02), (torch.arange(6) // 2, 0.05)])
+@pytest.mark.parametrize(("groups", "atol"), [slow(None, 0.02), (torch.arange(6) // 2, 0.05)])
 def test_ep_on_a_grid_is_near_full_bayes_and_its_own_refits(groups, atol):
     """A group's weight is the joint density of its sites, which only approximates the group's."""
     posterior = gloo.infer(
@@ -203,7 +202,7 @@ def outlier(size):
     return model, evidence(torch.arange(12) >= 0) - evidence(torch.arange(12) != 4)
 
 
-@pytest.mark.parametrize("size", [3, 5])
+@pytest.mark.parametrize("size", [3, slow(5)])
 def test_an_outlier_is_flagged_by_three_points_and_right_under_exact(size):
     model, truth = outlier(size)
     posterior = gloo.infer(model, hyperparameters="ccd")
@@ -257,7 +256,7 @@ def test_a_mode_that_the_chains_do_not_reach_is_reported():
         assert not gloo.infer(model, hyperparameters=gloo.MCMC("nuts", 10, 10, 1)).converged
 
 
-@pytest.mark.parametrize("rule", [gloo.Laplace, gloo.EP])
+@pytest.mark.parametrize("rule", [gloo.Laplace, slow(gloo.EP)])
 def test_the_looser_tolerance_of_ccds_points_stays_below_the_third_decimal(load, rule):
     case = load("sonar")
     arguments = *case.with_priors(rule.__name__.lower()), case.x, case.y

@@ -16,7 +16,8 @@ from gpytorch_loo.models.priors import hyperpriors
 from tests import oracles
 from tests.models import Exact, Prior, Variational, close, give_prior, rbf, trainable
 from tests.models import test_device as kinds
-from tests.problems import PAIRS, problem
+from tests.problems import problem
+from tests.tiers import alternating, slow
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::botorch.exceptions.BotorchWarning"),
@@ -56,7 +57,7 @@ def with_length_prior(model):
     return model.double()
 
 
-@pytest.mark.parametrize(("kind", "method"), PAIRS)
+@pytest.mark.parametrize(("kind", "method"), alternating("laplace"))
 def test_each_likelihood_with_priors_on_its_own_parameters(kind, method):
     x, y, likelihood, keywords = problem(kind)
     for module in list(likelihood.modules()):
@@ -98,7 +99,7 @@ def test_botorchs_default_priors(outputs):
     check(model, model.likelihood, new=x[:3] / 2)
 
 
-@pytest.mark.parametrize("design", ["map", "ccd", "grid"])
+@pytest.mark.parametrize("design", ["map", "ccd", slow("grid")])
 def test_members_of_a_batch_have_hyperparameters_of_their_own(design):
     x, y, likelihood, _ = problem("probit", 16)
     labels, options = torch.stack([y, y.flip(0)]), {"inference": "ep", "hyperparameters": design}
@@ -180,15 +181,24 @@ def test_strategies_and_variational_models_give_their_priors():
         gloo.loo(variational, likelihood, x, y, hyperparameters="ccd")
 
 
-SHORT = [gloo.MCMC(sampler, 6, 4, 2) for sampler in ("nuts", "slice")]
+NUTS, SLICE = (gloo.MCMC(sampler, 6, 4, 2) for sampler in ("nuts", "slice"))
 
 
 @pytest.mark.filterwarnings("ignore::gpytorch_loo.ConvergenceWarning")
 @pytest.mark.filterwarnings("ignore::gpytorch_loo.ReliabilityWarning")
 @pytest.mark.parametrize(
     ("inference", "treatment"),
-    [("ep", own) for own in ("map", "ccd", "grid", *SHORT)]
-    + [pair for own in SHORT for pair in ((own, "fixed"), ("mcmc", own))],
+    [
+        ("ep", "map"),
+        ("ep", "ccd"),
+        slow("ep", "grid"),
+        slow("ep", NUTS),
+        slow("ep", SLICE),
+        (NUTS, "fixed"),
+        (SLICE, "fixed"),
+        slow("mcmc", NUTS),
+        ("mcmc", SLICE),
+    ],
 )
 def test_no_tensor_is_made_on_the_default_device(inference, treatment):
     arguments, groups = oracles.probit_prior_arguments(6), [0, 0, 0, 1, 1, 1]
