@@ -13,7 +13,7 @@ from .diagnostics import Diagnostics
 from .errors import UnsupportedModelError, require_choice
 from .marginals.corrections import require_kind
 from .models.groups import group_labels, group_names
-from .models.modules import unusual_parameters
+from .models.modules import never_fitted, unusual_parameters
 from .models.problem import Snapshot
 from .models.row_parameters import rows_with_parameters
 from .posteriors.base import ModelPosterior, NewData
@@ -422,7 +422,8 @@ def _estimate(
     estimate = estimate.plus(*problem.source.diagnostics)
     how = part.kind.hyperparameters
     forgets = how != "fixed" and (how != "mode" or estimator.refits_every_fold)
-    safe = {*problem.frozen, *(part.moving if forgets else ())}
+    safe = never_fitted(problem.model, problem.likelihood, problem.frozen)
+    safe |= set(part.moving if forgets else ())
     if candidates := unusual_parameters(problem.model, problem.likelihood, safe):
         rows = rows_with_parameters(problem, candidates)
         estimate = estimate.plus(findings.ROW_PARAMETER(rows.expand_as(estimate.pointwise)))

@@ -42,7 +42,7 @@ class ExactAdapter(ModelAdapter):
         likelihood = _plain_noise(problem).to(targets)
         data = problem.data._replace(inputs=inputs, targets=targets, keywords={})
         read = problem.changed(
-            model=detached_copy(model), likelihood=likelihood, data=data
+            model=detached_copy(model), likelihood=likelihood, data=data, inducing_points=None
         ).evaluate()
         new = rows_of(inputs, slice(None, None, max(1, inputs[0].shape[-2] // _TEST_ROWS)))
         posterior = Exact()._solve(read.prior, read.density).posterior

@@ -1,12 +1,13 @@
 """Questions about a tree of modules: its GP, its parameters, and what its subclasses override."""
 
 import inspect
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from typing import Any
 
 import torch
 from gpytorch import models
 from gpytorch.kernels import Kernel
+from gpytorch.means import LinearMean
 from torch import Tensor, nn
 
 LIBRARIES = "gpytorch", "gpytorch_loo", "torch", "pyro"
@@ -63,9 +64,16 @@ def unusual_parameters(
         for name, parameter in module.named_parameters(recurse=False):
             members = torch.Size(getattr(module, "batch_shape", parameter.shape[:-1])).numel()
             scalar = library.startswith("gpytorch") and parameter.numel() == members
-            if not (scalar or name in _SHARED):
+            # A LinearMean has a weight for each column, and a column may pick out one row.
+            if not (scalar or name in _SHARED) or isinstance(module, LinearMean):
                 found.setdefault(parameter, prefix + name)
     return [parameter for parameter, name in found.items() if name not in frozen]
+
+
+def never_fitted(model: nn.Module, likelihood: nn.Module, frozen: Iterable[str]) -> set[str]:
+    """Return the frozen names, or none if the whole model is frozen, as it is after training."""
+    own = set(named_parameters(model, likelihood)) - set(frozen)
+    return set(frozen) if any(not name.startswith("likelihood.") for name in own) else set()
 
 
 def keeps_forward(module: Any, owner: Any) -> bool:
@@ -80,7 +88,8 @@ def overridden(modules: Iterable[nn.Module], libraries: tuple[str, ...] = LIBRAR
     for module in modules:
         stock: list[Any] = []
         users: list[Any] = [vars(module)]
-        for owner in type(module).__mro__[:-1]:
+        # Priors inherit from Callable, whose abstract `__call__` replaces nothing.
+        for owner in (c for c in type(module).__mro__ if c not in (object, Callable)):
             (stock if owner.__module__.partition(".")[0] in libraries else users).append(
                 vars(owner)
             )

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..errors import require
+from ..tables import as_array
 
 _SHORTEST_TAIL = 5
 _LOG_TINY = math.log(torch.finfo(torch.float64).tiny)
@@ -65,10 +66,7 @@ def psis(log_weights: Tensor, *, relative_efficiency: Any = 1.0) -> tuple[Tensor
 def _tensor(values: Any) -> Tensor:
     if isinstance(values, Tensor):
         return values.detach().double()
-    array = values.to_numpy() if hasattr(values, "to_numpy") else values
-    return torch.tensor(
-        array.copy() if hasattr(array, "copy") else array, dtype=torch.float64, device="cpu"
-    )
+    return torch.tensor(as_array(values).astype(float), device="cpu")
 
 
 def _smooth(rows: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,10 +11,10 @@ from torch import Tensor
 from .. import findings
 from ..errors import ReliabilityWarning, require, warn
 from ..memory import require_memory
-from ..tables import row_labels, shared_labels
+from ..tables import as_array, row_labels, shared_labels
 from .result import LOOResult
 
-_ARRAYS, _MATRICES = 16, 4  # of all the scores, and of all pairs of models, at the peak
+_ARRAYS, _MATRICES = 20, 4  # of all the scores, and of all pairs of models, at the peak
 _SAME = 1e-5  # relative: float32, and a transform there and back
 _MOST_ROUNDING = 0.02  # of the spread
 _FEW_KEYS = 8  # distinct rows, of which two inputs may have the same table by chance
@@ -123,7 +123,7 @@ def _adjusted(one: Entrant, given: Any) -> Entrant:
     name, n = f"log_jacobian[{one.name!r}]", len(one.pointwise)
     try:
         values = torch.as_tensor(
-            given if isinstance(given, Tensor) else np.array(given, float),
+            given if isinstance(given, Tensor) else as_array(given).astype(float),
             device=one.pointwise.device,
         )
         shared = values.numel() < n or values.dim() == 0  # one for all, or one for each output

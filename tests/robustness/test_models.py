@@ -174,3 +174,16 @@ def test_a_kernel_that_is_nan_at_every_point_of_a_design_is_refused_as_not_finit
     model.covar_module.start = model.covar_module.lengthscale.item()
     with pytest.raises(ValueError, match=r"finite|NaN|br(eaks|oke) down"):
         gloo.loo(model, hyperparameters="ccd")
+
+
+@pytest.mark.parametrize("kind", ["prior", "override"])
+def test_a_dense_prediction_is_not_held_against_the_inducing_points_that_were_passed(kind):
+    class Logged(Exact):
+        def train(self, mode=True):
+            return super().train(mode)
+
+    model = (Logged if kind == "override" else Exact)(X, Y, gaussian())
+    if kind == "prior":
+        half_t(model.covar_module, "outputscale", 2.0)
+    expected = gloo.loo(regression(X, Y), inducing_points=X[:4]).pointwise
+    close(gloo.loo(model, inducing_points=X[:4]).pointwise, expected)

@@ -153,3 +153,12 @@ def test_a_log_jacobian_with_a_permuted_index_gets_a_warning():
     gloo.compare(results, log_jacobian={"log": -TARGET})
     with pytest.warns(gloo.ReliabilityWarning, match="index"):
         gloo.compare(results, log_jacobian={"log": -TARGET.sort_index()})
+
+
+def test_a_masked_jacobian_or_log_weight_is_not_read_through_its_mask():
+    masked = np.ma.masked_array(-Y.numpy(), np.arange(16) == 11)
+    results = {"plain": score(X, Y.exp()), "log": score(X, Y)}
+    with pytest.raises(ValueError, match=r"\[11\b"):
+        gloo.compare(results, log_jacobian={"log": masked})
+    with pytest.raises(ValueError, match=r"\[11\b"):
+        gloo.psis(masked)
