@@ -30,6 +30,7 @@ benchmark: $(VENV)/.benchmark
 	$(BIN)/python -m benchmarks.mcmc
 	$(BIN)/python -m benchmarks.marginals
 	$(BIN)/python -m benchmarks.training
+	$(BIN)/python -m benchmarks.memory
 
 paper: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.paper $(ARGS)

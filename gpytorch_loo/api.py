@@ -191,6 +191,7 @@ def loo(
     )
     given = Arguments(model, likelihood, x, y, likelihood_kwargs, inducing_points)
     plan = _Plan.of(inference, hyperparameters, seed, Workers(n_jobs, progress))
+    plan = replace(plan, kept_vectors=estimator.kept_vectors)
     posterior, grouping = _infer(given, plan, estimator, groups)
     return posterior._cross_validate(estimator, grouping)
 
@@ -236,6 +237,7 @@ class _Plan:
     draws: Mapping[str, Any] | None
     seed: int
     workers: Workers
+    kept_vectors: int = 0  # of the estimator, so that a mixture is refused before it is solved
 
     @staticmethod
     def of(inference: Any, hyperparameters: Any, seed: Any, workers: Workers) -> "_Plan":
@@ -289,6 +291,10 @@ class _Plan:
             if self.chains is not None:
                 require_sampleable(snapshot, budget, self.chains, self.hyperparameters is not None)
             budget.require()
+            if self.hyperparameters is not None or self.draws is not None:
+                budget.require_mixture()
+            if not kind.exact_cavities:
+                budget.require_sweeps()
             if estimator is not None:
                 estimator.require_memory(budget, kind, splits)
 
@@ -308,9 +314,9 @@ class _Plan:
                 problem, rule, self.chains, settings is not None, seed, workers
             )
         if settings is not None:
-            return MixturePosterior.solve(problem, rule, settings, seed, workers)
+            return MixturePosterior.solve(problem, rule, settings, seed, workers, self.kept_vectors)
         if self.kind(problem, rule).hyperparameters == "given":
-            return MixturePosterior.of_draws(problem, rule, draws, seed, workers)
+            return MixturePosterior.of_draws(problem, rule, draws, seed, workers, self.kept_vectors)
         return GaussianPosterior.solve(problem, rule, workers.progress)
 
 

@@ -61,14 +61,20 @@ def require_memory(
     work: str,
     culprit: str = "x",
     remedy: str = "Use fewer rows at a time",
+    *,
+    beside: int = 0,
 ) -> None:
-    """Raise unless `copies` float64 tensors of this shape are within the limit."""
-    needed = 8 * copies * math.prod(shape)
+    """Raise unless `copies` float64 tensors of this shape are within the limit.
+
+    `beside` counts the float64 values that the same call holds in other arrays.
+    """
+    needed = 8 * (copies * math.prod(shape) + beside)
     limit = _limit(device)
     if needed > limit:
+        arrays = f"{copies} float64 arrays of {' x '.join(map(str, shape))}"
         raise ValueError(
             f"{culprit} is too large: {work} needs about {needed / _GIB:,.3g} GiB of memory "
-            f"({copies} float64 arrays of {' x '.join(map(str, shape))}), and the limit is "
+            f"({arrays}{', and those of inference' * (beside > 0)}), and the limit is "
             f"{limit / _GIB:,.3g} GiB. {remedy}, or raise the limit: "
             "`with gpytorch_loo.memory_limit(gib): ...`."
         )

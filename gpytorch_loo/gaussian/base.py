@@ -19,6 +19,7 @@ from .members import Members
 from .triangular import diagonal
 
 _MATRICES = 5  # the prior, the factor, the covariance, its square, and one fold's factor
+_MIXTURE_MATRICES = 8  # those, the model's own prior, and a gradient's
 ARRAYS_A_FOLD, ARRAYS_A_POINT = 150, 10  # of n entries, at the peak of the work on a chunk
 # A chunk should stay in a CPU's cache, but have enough rows for a fast matrix product.
 _CPU_ENTRIES, _OTHER_ENTRIES, _MIN_ROWS, _MIN_BATCH_ROWS = 2**16, 2**23, 192, 16
@@ -243,6 +244,11 @@ class MemoryBudget:
     def _matrix(self) -> tuple[int, ...]:
         return (*self.shape[:-1], self.outputs * self.shape[-1], self.rank)
 
+    @property
+    def entries(self) -> int:
+        """How many values inference holds, beside which later work must fit."""
+        return _MATRICES * math.prod(self._matrix)
+
     @cached_property
     def _spare(self) -> float:
         return spare_entries(self._matrix, _MATRICES, self.device)
@@ -252,6 +258,20 @@ class MemoryBudget:
         remedy = "Pass inducing_points= for a low-rank prior, use fewer rows at a time"
         require_memory(self._matrix, _MATRICES, self.device, "dense inference", remedy=remedy)
 
+    def require_sweeps(self) -> None:
+        """Refuse to iterate the sites of a likelihood that is not Gaussian, if it would not fit."""
+
+    @property
+    def mixture_entries(self) -> int:
+        """Like `entries`, where the prior is also evaluated at other hyperparameters."""
+        return self.entries * _MIXTURE_MATRICES // _MATRICES
+
+    def require_mixture(self) -> None:
+        """Refuse inference at other hyperparameters that would not fit."""
+        copies = math.ceil(self.mixture_entries / math.prod(self.shape))
+        work, remedy = "moving the hyperparameters", "Use hyperparameters='fixed' or fewer rows"
+        require_memory(self.shape, copies, self.device, work, remedy=remedy)
+
     def require_dense(self, copies: int, work: str, remedy: str) -> None:
         """Refuse work on this many n x n matrices, whatever the structure, if it would not fit."""
         require_memory((*self.shape, self.shape[-1]), copies, self.device, work, remedy=remedy)
@@ -259,7 +279,8 @@ class MemoryBudget:
     def require_folds(self, size: int) -> None:
         """Refuse folds that remove this many rows, if even one of them would not fit."""
         if size > 1:
-            copies = _MATRICES - 1 + math.ceil(ARRAYS_A_POINT * size / self.shape[-1])
+            share = size / self.shape[-1]  # a wide fold is refitted, with one more factor
+            copies = _MATRICES + math.ceil(ARRAYS_A_POINT * share) + (share > 0.25)
             work = f"holding out {size:,} points"
             require_memory(self._matrix, copies, self.device, work, "A group", "Use smaller groups")
 

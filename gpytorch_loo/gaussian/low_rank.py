@@ -35,6 +35,7 @@ from .members import Members
 from .triangular import diagonal, factor_, fold_product, identity, times
 
 _VECTORS = 100  # of n entries, alive beside the features
+_SWEEP_VECTORS = 240  # the same, with an iteration's history and the nodes of a quadrature
 _TRAINING_COPIES = 12  # of the features, in a kernel's graph
 _CHUNK_ENTRIES = 2**25  # that chunks may use, unless the features have more
 _RIVALRY, _DECISIVE = 0.5, 0.02  # shares of the precision: that outliers could have; of one fold
@@ -50,6 +51,10 @@ class LowRankBudget(MemoryBudget):
     def rank(self) -> int:
         return self.features
 
+    @property
+    def entries(self) -> int:
+        return math.prod(self.shape) * (self.rank + _VECTORS)
+
     @cached_property
     def _spare(self) -> float:
         spare = spare_entries((*self.shape, self.rank + _VECTORS), 1, self.device)
@@ -61,6 +66,10 @@ class LowRankBudget(MemoryBudget):
         require_memory((*self.shape, self.rank + _VECTORS), copies, self.device, work, "x", remedy)
         square = (*self.shape[:-1], self.rank, self.rank)
         require_memory(square, 8, self.device, work, "inducing_points", remedy)
+
+    def require_sweeps(self) -> None:
+        shape, remedy = (*self.shape, self.rank + _SWEEP_VECTORS), "Use fewer rows"
+        require_memory(shape, 1, self.device, "low-rank inference", "x", remedy)
 
     def require_folds(self, size: int) -> None:
         """A group that is wider than `widest` is refitted, which takes no more than inference."""

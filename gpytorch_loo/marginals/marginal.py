@@ -32,9 +32,9 @@ def likelihood(f: Tensor, log_prob: Tensor) -> Tensor:
     return log_prob
 
 
-def require_integral_memory(shape: tuple[int, ...], device: torch.device) -> None:
+def require_integral_memory(shape: tuple[int, ...], device: torch.device, beside: int = 0) -> None:
     """Refuse to integrate the marginals of (..., m) points if that would not fit."""
-    require_memory(shape, _ARRAYS, device, "integrating the marginals")
+    require_memory(shape, _ARRAYS, device, "integrating the marginals", beside=beside)
 
 
 class Weighted(NamedTuple):

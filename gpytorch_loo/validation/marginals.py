@@ -100,7 +100,7 @@ def require_marginal_memory(budget: MemoryBudget, kind: str | None, rule: SiteRu
     """Refuse marginals of this kind at the training rows, if they would not fit."""
     if is_global(kind, rule):
         require_correction_memory(budget, None)
-    require_integral_memory(budget.shape, budget.device)
+    require_integral_memory(budget.shape, budget.device, budget.entries)
 
 
 def at_rows(cv: CrossValidation, cavity: LeftOut, kind: str, *, left_out: bool = False) -> Marginal:

@@ -12,7 +12,7 @@ import torch
 from gpytorch import kernels
 
 import gpytorch_loo as gloo
-from tests.models import Exact, Prior, Variational, rbf, trainable
+from tests.models import Exact, Prior, Variational, half_t, rbf, trainable
 from tests.robustness.support import (
     REFUSAL,
     evidence,
@@ -136,16 +136,34 @@ def test_compare_is_refused_when_the_scores_alone_exceed_the_limit(weights):
         {"inference": "laplace", "method": "quadrature", "marginals": "cm2"},
         {"inference": "ep", "groups": torch.arange(2400) % 2},
         {"inference": "mcmc"},
+        {"inference": "ep", "hyperparameters": "map"},
+        {"inference": "ep", "method": "quadrature"},
     ],
-    ids=["global marginals", "wide groups", "mcmc"],
+    ids=["global marginals", "wide groups", "mcmc", "hyperparameters", "local marginals"],
 )
 def test_loo_refuses_the_whole_request_before_inference_that_would_fit(options):
-    """Inference takes five matrices, 0.21 GiB, and each request takes at least seven."""
+    """Inference takes five matrices, 0.21 GiB, and each request takes over 0.25."""
     (x, y), likelihood = sample(2400), gloo.likelihoods.LogitLikelihood()
     start = time.process_time()
     with gloo.memory_limit(0.25), pytest.raises(ValueError, match=REFUSAL):
         gloo.loo(Prior(FewRowsOnly()), likelihood, x, y > 0, **options)
     assert time.process_time() - start < 2
+
+
+def test_what_quadrature_keeps_of_each_draw_is_refused_before_the_draws_are_solved():
+    kernel, (x, y) = kernels.ScaleKernel(FewRowsOnly()), sample(300)
+    half_t(kernel, "outputscale", 2.0)
+    draws = {"covar_module.outputscale_prior": torch.linspace(1, 2, 100)}
+    with gloo.memory_limit(0.05), pytest.raises(ValueError, match=REFUSAL):
+        gloo.loo(regression(x, y, kernel), hyperparameters=draws, method="quadrature")
+
+
+def test_low_rank_inference_counts_more_for_a_likelihood_that_is_not_gaussian():
+    (x, y), options = sample(5000), {"inference": "ep", "inducing_points": sample(10)[0]}
+    with gloo.memory_limit(0.006):
+        assert gloo.infer(Prior(), gaussian(), x, y, **options).converged
+        with pytest.raises(ValueError, match=REFUSAL):
+            gloo.infer(Prior(), gloo.likelihoods.LogitLikelihood(), x, y > 0, **options)
 
 
 def gib(field):

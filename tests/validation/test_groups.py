@@ -183,7 +183,7 @@ def test_bad_labels_are_refused(labels, message):
 
 def test_a_group_too_large_for_memory_is_refused():
     model = Exact(*problem("gaussian", 100)[:3])
-    with gloo.memory_limit(6 * 8 * 100**2 / 2**30):
+    with gloo.memory_limit(7 * 8 * 100**2 / 2**30):
         assert gloo.loo(model, groups=torch.arange(100) % 5).elpd.isfinite()
         with pytest.raises(ValueError, match=r"holding out 90 points needs about.*smaller groups"):
             gloo.loo(model, groups=torch.arange(100) < 90)

@@ -1,5 +1,6 @@
 """Sample the latent values, at fixed hyperparameters or together with them."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -22,7 +23,7 @@ from .hamiltonian import latent_nuts
 from .joint import Joint, SurrogateSlice, joint_nuts
 from .target import Target, Whitened, prior_root
 
-_MATRICES, _JOINT_MATRICES, _ARRAYS = 7, 16, 24
+_MATRICES, _JOINT_MATRICES, _ARRAYS = 9, 18, 24
 _ROUGH = 3.0  # nats; below it, slice sampling gives more effective draws a second than NUTS
 
 
@@ -38,7 +39,8 @@ def require_sampleable(
     copies = _JOINT_MATRICES if joint else _MATRICES
     budget.require_dense(copies, "MCMC, which is dense,", "Use fewer rows, or inference='ep'")
     shape, work = (settings._draws, *budget.shape), f"keeping {settings._draws:,} draws"
-    require_memory(shape, _ARRAYS, budget.device, work, "num_samples", "Lower it")
+    held = copies * math.prod(budget.shape) * budget.shape[-1]
+    require_memory(shape, _ARRAYS, budget.device, work, "num_samples", "Lower it", beside=held)
 
 
 def preconditioner(posterior: SitePosterior) -> Sites:

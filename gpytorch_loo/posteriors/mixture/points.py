@@ -24,7 +24,7 @@ from ...workers import Workers
 from ..gaussian import GaussianPosterior
 from .problem import HyperparameterProblem
 
-_VECTORS = 40  # of n entries for each point, at the peak of reweighting
+_VECTORS = 56  # of n entries for each point, at the peak of reweighting
 
 
 class Assessment(NamedTuple):
@@ -88,7 +88,8 @@ def require_design_memory(
 ) -> None:
     """Refuse so many points if what is kept of them, and `more` vectors each, would not fit."""
     work, device = f"a mixture of {count:,} points", hyper.snapshot.data.targets.device
-    require_memory((count, hyper.entries), _VECTORS + more, device, work, "hyperparameters", remedy)
+    shape, copies = (count, hyper.entries), _VECTORS + max(more, hyper.kept_vectors)
+    require_memory(shape, copies, device, work, "hyperparameters", remedy, beside=hyper.held)
 
 
 def solve_points(

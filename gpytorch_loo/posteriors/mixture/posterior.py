@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -46,13 +46,17 @@ class MixturePosterior(ModelPosterior):
 
     @staticmethod
     def solve(
-        problem: Problem, rule: SiteRule, settings: Settings, seed: int, workers: Workers
+        problem: Problem,
+        rule: SiteRule,
+        settings: Settings,
+        seed: int,
+        workers: Workers,
+        kept_vectors: int = 0,
     ) -> "MixturePosterior":
         """Integrate over the parameters that have priors."""
         hyper = HyperparameterProblem.of(problem, Coordinates(problem), rule, seed)
-        return MixturePosterior(
-            problem, hyper, settings, integrate(hyper, settings, None, workers, seed)
-        )
+        design = integrate(replace(hyper, kept_vectors=kept_vectors), settings, None, workers, seed)
+        return MixturePosterior(problem, hyper, settings, design)
 
     @staticmethod
     def of_draws(
@@ -61,10 +65,12 @@ class MixturePosterior(ModelPosterior):
         draws: dict[str, Tensor] | None,
         seed: int,
         workers: Workers,
+        kept_vectors: int = 0,
     ) -> "MixturePosterior":
         """Mix over these draws, or over those that make up the model's batch."""
         hyper = HyperparameterProblem.of(problem, space := Drawn(problem, draws), rule, seed)
-        return MixturePosterior(problem, hyper, None, given(hyper, space, workers))
+        design = given(replace(hyper, kept_vectors=kept_vectors), space, workers)
+        return MixturePosterior(problem, hyper, None, design)
 
     @property
     def name(self) -> str:

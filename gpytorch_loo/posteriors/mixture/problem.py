@@ -49,6 +49,8 @@ class HyperparameterProblem:
     batch_size: int  # how many points are solved together
     loaded: Problem | None = None  # if the first axis of its batch runs over all the points
     held_out: Tensor | None = None  # the rows that a fold removes
+    held: int = 0  # the values that inference holds, beside what is kept of the points
+    kept_vectors: int = 0  # those of the estimator, if it is known already
 
     @staticmethod
     def of(problem: Problem, space: Space, rule: SiteRule, seed: int) -> "HyperparameterProblem":
@@ -63,9 +65,10 @@ class HyperparameterProblem:
         )
         entries = problem.prior.mean.numel() // (size if space.loaded else 1)
         shared = problem.prior.shape[: 0 if space.batch else -1 - problem.stacked]
-        loaded = problem if space.loaded else None
+        loaded, budget = problem if space.loaded else None, problem.prior.budget
+        held = budget.entries if space.loaded else budget.mixture_entries
         return HyperparameterProblem(
-            space, problem.changed(), rule, seed, shared, entries, size, loaded
+            space, problem.changed(), rule, seed, shared, entries, size, loaded, held=held
         )
 
     def folds(self, splits: Splits) -> list[Fold]:
