@@ -13,7 +13,7 @@ from .errors import ConvergenceWarning
 MAX_R_HAT, MIN_ESS = 1.05, 100
 _SAMPLE_FOLDS = "To sample those folds instead, use method='auto' without max_refits."
 _USE_AUTO = "Use loo(method='auto')."
-_USE_LOCAL = "Use 'local' marginals, or inference='mcmc'."
+_USE_LOCAL = "Use 'local' marginals, or loo(method='auto') with inference='mcmc'."
 TREATMENTS = {
     "mode": "set to their posterior mode",
     "ccd": "integrated over a central composite design of {count:,} points",
@@ -88,7 +88,8 @@ FAR_TAIL = Finding(
     "tail",
     "The density of {points} comes from the far tail of the fold's hyperparameters, so it is too "
     "low.",
-    "Use hyperparameters='grid' or more draws, or a likelihood that allows outliers.",
+    "Use hyperparameters='ccd' and method='exact' without groups, or a likelihood that allows "
+    "outliers.",
 )
 HEAVY_TAIL = Finding(
     "pareto",
@@ -110,7 +111,7 @@ FOLD_CHAINS = Finding(
 STAND_IN = Finding(
     "stand-in",
     "The cavity is improper or nearly so at {points}, so the marginal there rests on a stand-in.",
-    "Use loo(method='auto'), or inference='mcmc'.",
+    "Use loo(method='auto'), if need be with inference='mcmc'.",
 )
 DIVERGENT_INTEGRAL = Finding(
     "divergence",

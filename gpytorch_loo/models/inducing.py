@@ -178,6 +178,12 @@ class _DenseSparseKernel(DenseSource):
 
     diagonal_correction: bool
 
+    @property
+    def diagnostics(self) -> Diagnostics:
+        sparse = (part for part in self.model.modules() if isinstance(part, InducingPointKernel))
+        count = sum(kernel.inducing_points.shape[-2] for kernel in sparse)
+        return Diagnostics([findings.INDUCING_POINTS(count=count)])
+
     def _run(self, evaluate: Callable[[], T], inputs: Inputs) -> T:
         with GLOBAL_SETTINGS, settings.sgpr_diagonal_correction(self.diagonal_correction):
             return guarded(evaluate, inputs)

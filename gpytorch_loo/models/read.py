@@ -65,9 +65,9 @@ def adapter_for(model: nn.Module) -> ModelAdapter:
     elif isinstance(model, models.AbstractModelList):
         reason = "is a list of models inside another list. Score each of its `models`."
     elif inner and not isinstance(adapter, VariationalAdapter):
-        inner = re.sub(r"\.(\d+)\b", r"[\1]", inner)
+        inner = re.sub(r"\.(\d+)\b", r"[\1]", f"model.{inner}")
         reason = (
-            f"wraps a GP, so its forward gives a posterior and not a prior. Pass `model.{inner}`, "
+            f"wraps a GP, so its forward gives a posterior and not a prior. Pass `{inner}`, "
             "with x as that GP receives it."
         )
     else:

@@ -86,18 +86,19 @@ class Estimator(ABC):
                 "MCMC has no cavities, and needs no approximate marginals. Use method='auto', "
                 "'psis', 'is' or 'exact', or waic(), all without marginals=."
             )
-        if self.reweight or (self.pools and kind.rule is None):
+        if self.reweight:
             return
-        if kind.hyperparameters == "joint":
+        if kind.hyperparameters == "joint" and not self.pools:
             raise ValueError(
                 "reweight=False cannot apply where latent values and hyperparameters are sampled "
                 "together, since one weight serves both. Remove it, or pass inference='ep'."
             )
-        if self.refits_every_fold or kind.hyperparameters in ("fixed", "mode"):
+        if self.refits_every_fold or kind.hyperparameters in ("fixed", "mode", "joint"):
             warn(
                 UserWarning(
                     "reweight=False has no effect here. It applies where the hyperparameters are "
-                    "integrated, as with hyperparameters='ccd', and method is not 'exact'."
+                    "integrated, as with hyperparameters='ccd', unless method is 'exact' or "
+                    "inference is 'mcmc'."
                 )
             )
 
