@@ -1,4 +1,4 @@
-"""Refuse work that cannot fit in memory before it allocates."""
+"""Memory limits, which refuse work that is too large before anything is allocated."""
 
 import functools
 import itertools
@@ -50,7 +50,7 @@ class memory_limit:  # noqa: N801 (named like gpytorch.settings)
 
 
 def chosen_limit() -> memory_limit | None:
-    """The user's limit, to take to another worker. Without one, each has its own machine's."""
+    """Return the user's limit, to pass to a worker. With None, a worker uses its own default."""
     return memory_limit(_limits.get()[-1] / _GIB) if _limits.get() else None
 
 
@@ -81,15 +81,16 @@ def require_memory(
 
 
 def spare_entries(shape: tuple[int, ...], copies: int, device: torch.device) -> float:
-    """How many more float64 values are within the limit, beside `copies` tensors of this shape."""
+    """Return how many more float64 values fit in the limit, beside `copies` tensors of `shape`."""
     return _limit(device) / 8 - copies * math.prod(shape)
 
 
 def retain_pages(entries: float, device: torch.device) -> None:
-    """Let the allocator keep room for so many float64 temporaries between their uses.
+    """Make the allocator keep memory for this many float64 temporaries between their uses.
 
-    glibc gives free memory back to the system once it is twice the largest block yet freed, and
-    faulting it in again can take a third of the time. This frees a block that was never touched.
+    glibc returns free memory to the system once there is twice as much as the largest block yet
+    freed, and faulting it in again can take a third of the run time. Freeing one large, untouched
+    block raises that threshold.
     """
     if device.type == "cpu":
         np.empty(int(min(max(4 * entries, 0), _LARGEST_HEAP_BLOCK)), dtype=np.uint8)
@@ -105,7 +106,7 @@ def _limit(device: torch.device) -> float:
 
 @functools.cache
 def _machine_memory(root: Path = Path("/")) -> int:
-    """The least of the physical memory and the limits of this process's cgroup and its parents."""
+    """Return the least of the physical memory and the limits of this process's cgroups."""
     try:
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
@@ -119,7 +120,7 @@ def _machine_memory(root: Path = Path("/")) -> int:
 
 
 def _address_space() -> float:
-    """What `ulimit -v` and `ulimit -d` leave, beside the libraries and data that are mapped."""
+    """Return the bytes that `ulimit -v` and `ulimit -d` allow beyond what is already mapped."""
     if sys.platform != "linux":
         return math.inf
     import resource

@@ -127,15 +127,12 @@ def predictions(
     view, level = _View(result, member, output), require_level(level)
     checks = result._checks
     y = view.column(checks.y)
-    predictive = (
-        checks.predictives[view.output or 0] if checks.side_by_side else checks.predictives[0]
-    )
-    if predictive.support.labels and (checks.side_by_side or checks.all_labels):
-        chances = (
-            predictive.chances() if checks.side_by_side else checks.each(lambda one: one.chances())
-        ).unbind()
-        pick = view.rows if checks.side_by_side else view.column
-        return _calibration(_axes(ax), y, list(map(pick, chances)), level)
+    predictive = checks.predictives[(view.output or 0) if checks.side_by_side else 0]
+    if predictive.support.labels and checks.side_by_side:
+        return _calibration(_axes(ax), y, list(map(view.rows, predictive.class_probs())), level)
+    if checks.all_labels:
+        probs = checks.each(lambda one: one.class_probs())
+        return _calibration(_axes(ax), y, list(map(view.column, probs)), level)
     levels = (0.5, (1 - level) / 2, (1 + level) / 2)[: 1 if len(y) > _MANY else None]
     median, *ends = map(view.column, checks.quantiles(levels))
     censoring, ax = view.column(checks.censoring), _axes(ax)
@@ -160,38 +157,30 @@ def predictions(
     return _finish(ax, "LOO median", "y")
 
 
-def _calibration(ax: Any, y: _Array, chances: list[_Array], level: float) -> Any:
+def _calibration(ax: Any, y: _Array, probs: list[_Array], level: float) -> Any:
+    """Plot each class's frequency against its probability. Of two classes, plot only class 1."""
     ax.axline((0, 0), slope=1, color=_GUIDE, linewidth=0.8)
-    for label, chance in list(enumerate(chances))[len(chances) == 2 :]:
-        frame = pd.DataFrame({"chance": chance, "hit": y == label}).dropna()
-        parts = frame.groupby(_bins(frame["chance"].to_numpy()))
+    for label, prob in list(enumerate(probs))[len(probs) == 2 :]:
+        frame = pd.DataFrame({"prob": prob, "hit": y == label}).dropna()
+        parts = frame.groupby(_bins(frame["prob"].to_numpy()))
         hits, count = parts["hit"].sum().to_numpy(), parts.size().to_numpy()
-        lower = np.where(hits > 0, scipy.stats.beta.ppf((1 - level) / 2, hits, count - hits + 1), 0)
-        upper = np.where(
-            hits < count, scipy.stats.beta.isf((1 - level) / 2, hits + 1, count - hits), 1
-        )
-        share = hits / count
-        ax.errorbar(
-            parts["chance"].mean(),
-            share,
-            [share - lower, upper - share],
-            marker="o",
-            markersize=4,
-            elinewidth=0.8,
-            label=f"Class {label}",
-        )
+        tail, share = (1 - level) / 2, hits / count
+        lower = np.where(hits > 0, scipy.stats.beta.ppf(tail, hits, count - hits + 1), 0)
+        upper = np.where(hits < count, scipy.stats.beta.isf(tail, hits + 1, count - hits), 1)
+        style = {"marker": "o", "markersize": 4, "elinewidth": 0.8, "label": f"Class {label}"}
+        ax.errorbar(parts["prob"].mean(), share, [share - lower, upper - share], **style)
     top = 1.02 * ax.dataLim.max.max()  # a rare class fills the figure too
     limits = {"xlim": (-0.02 * top, top), "ylim": (-0.02 * top, top)}
     return _finish(ax, "LOO probability", f"Frequency, with {_percent(level)} interval", **limits)
 
 
-def _bins(chance: _Array) -> _Array:
+def _bins(prob: _Array) -> _Array:
     """Return each probability's bin. The edges are halfway between equal counts and equal widths.
 
     A confident model then gets bins both in the crowded ends and in the sparse middle.
     """
-    n, count = len(chance), int(np.clip(np.sqrt(len(chance)) / 2, 1, 12))
-    place = 0.5 * (scipy.stats.rankdata(chance) / n + chance)
+    n, count = len(prob), int(np.clip(np.sqrt(len(prob)) / 2, 1, 12))
+    place = 0.5 * (scipy.stats.rankdata(prob) / n + prob)
     edges, below = [], 0
     for edge in np.arange(1, count) / count:
         if below + _LEAST_BIN <= (reached := int((place < edge).sum())) <= n - _LEAST_BIN:
@@ -237,9 +226,8 @@ def pointwise(result: LOOResult, *, member: _Member = None, ax: Any = None) -> A
         edge = {"transform": ax.get_xaxis_transform(), "clip_on": False}
         ax.plot(lost, 0 * lost, "v", color=_ALARM, label="Not finite", **edge)
     lowest = rows[finite][np.argsort(scores[finite])[:_LABELLED]]
-    for row in dict.fromkeys(
-        [*lowest, *rows[influential][np.argsort(-influence[influential])[:_LABELLED]]]
-    ):
+    strongest = rows[influential][np.argsort(-influence[influential])[:_LABELLED]]
+    for row in dict.fromkeys([*lowest, *strongest]):
         offset = {"xytext": (6, 2), "textcoords": "offset points", "fontsize": "small"}
         ax.annotate(str(row), (row, scores[row]), **offset)
     ax.locator_params(axis="x", integer=True)

@@ -31,7 +31,7 @@ def seeded(model: nn.Module, seed: int) -> Iterator[None]:
 
 @contextmanager
 def default_dtype(dtype: torch.dtype) -> Iterator[None]:
-    """Change torch's default dtype for a while."""
+    """Change torch's default dtype inside the context."""
     with GLOBAL_SETTINGS:
         previous = torch.get_default_dtype()
         try:
@@ -43,7 +43,7 @@ def default_dtype(dtype: torch.dtype) -> Iterator[None]:
 
 @contextmanager
 def random_stream(like: Tensor, seed: int) -> Iterator[None]:
-    """Give the package's own draws in this thread a new generator, on the device of `like`."""
+    """Give this thread's `generator()` a new seeded generator, on the device of `like`."""
     token = _generator.set(torch.Generator(like.device).manual_seed(seed))
     try:
         yield
@@ -52,22 +52,22 @@ def random_stream(like: Tensor, seed: int) -> Iterator[None]:
 
 
 def generator() -> torch.Generator | None:
-    """The generator of the innermost `random_stream`. None stands for torch's global one."""
+    """Return the generator of the innermost `random_stream`, or None for torch's global one."""
     return _generator.get()
 
 
 def normal_like(like: Tensor) -> Tensor:
-    """Standard normal draws from the current stream."""
+    """Return standard normal draws from the current stream, in the shape of `like`."""
     return torch.empty_like(like).normal_(generator=generator())
 
 
 def uniform_like(like: Tensor) -> Tensor:
-    """Draws between zero and one from the current stream."""
+    """Return uniform draws on [0, 1) from the current stream, in the shape of `like`."""
     return torch.empty_like(like).uniform_(generator=generator())
 
 
 def offspring(seed: int, *path: int) -> int:
-    """An independent seed for each path, such as a fold's and a chain's number."""
+    """Derive an independent seed for each `path`, such as a fold's number and a chain's."""
     return int(np.random.SeedSequence(seed % 2**64, spawn_key=path).generate_state(1)[0])
 
 
@@ -80,9 +80,10 @@ def without_gradients() -> Iterator[None]:
 
 @contextmanager
 def as_written() -> Iterator[None]:
-    """Run a user's `forward` in float64, where even the log of an integer would be float32.
+    """Run a user's `forward` with float64 as the default dtype and without argument validation.
 
-    Torch's checks are off: far quadrature nodes overflow, and carry no mass.
+    Otherwise even the log of an integer tensor would be float32. Validation would refuse the far
+    quadrature nodes, which overflow but carry no mass.
     """
     with default_dtype(torch.float64):
         validate = Distribution._validate_args

@@ -14,7 +14,7 @@ RowLabels = tuple[tuple[Any, np.ndarray[Any, Any]], ...]
 
 
 def named_columns(table: Any) -> list[tuple[str, Any]] | None:
-    """Each column with its name, or None if this is not a table."""
+    """Return (name, column) pairs, or None if the argument is not a table."""
     if isinstance(table, pd.DataFrame):
         return [(str(name), column) for name, column in table.items()]
     if hasattr(type(table), "collect"):
@@ -25,7 +25,7 @@ def named_columns(table: Any) -> list[tuple[str, Any]] | None:
 
 
 def column_names(table: Any) -> Names | None:
-    """None if this is not a table, or if its columns are only numbered, as by default."""
+    """Return a table's column names, or None for an array or for default, numbered names."""
     names = tuple(name for name, _ in named_columns(table) or ())
     return None if not names or names == _numbered(names) else names
 
@@ -36,9 +36,9 @@ def _numbered(names: Names) -> Names:
 
 
 def as_array(values: Any) -> np.ndarray[Any, Any]:
-    """The values of a column or an array, with None for each null or masked entry.
+    """Convert a column or an array to NumPy, with None for each null or masked entry.
 
-    Arrow and polars would otherwise fill a null with whatever lies in its place.
+    Arrow and polars would otherwise fill a null with whatever value is in its place in memory.
     """
     if np.ma.isMaskedArray(values) and values.mask.any():
         return np.where(values.mask, np.array(None), values.data.astype(object))
@@ -50,7 +50,7 @@ def as_array(values: Any) -> np.ndarray[Any, Any]:
 
 
 def ordered_categories(values: Any) -> list[Any] | None:
-    """The categories of an ordered Categorical, a polars Enum or an ordered Arrow dictionary."""
+    """Return the categories of an ordered pandas, polars or Arrow column, or else None."""
     columns = named_columns(values)
     values = columns[0][1] if columns and len(columns) == 1 else values
     if getattr(getattr(values, "type", None), "ordered", False):
@@ -64,9 +64,10 @@ def ordered_categories(values: Any) -> list[Any] | None:
 def column_order(
     table: Any, wanted: Names | None, argument: str, *, strict: bool = True
 ) -> list[int] | None:
-    """The position in the table of each `wanted` column, or None to take the columns as they come.
+    """Return the position of each `wanted` column in the table, or None to keep the order.
 
-    Without `strict`, other names stand for other inputs, and only a change of order is undone.
+    With `strict`, names that differ from `wanted` give an error or a warning. Without it, such a
+    table is taken as new data, and only a permutation of the same names is undone.
     """
     names = tuple(name for name, _ in named_columns(table) or ())
     if not names:
@@ -92,13 +93,13 @@ def column_order(
 
 
 def names_after_matching(table: Any, wanted: Names | None) -> Names | None:
-    """The names of new training inputs, once their columns are in the order of the old ones."""
+    """Return the column names of new training inputs, after `column_order` has reordered them."""
     names = column_names(table)
     return wanted if wanted and names and sorted(names) == sorted(wanted) else names
 
 
 def row_labels(value: Any) -> RowLabels | None:
-    """The index of a pandas table, column or groupby."""
+    """Return the index of a pandas table, column or groupby as plain data, or else None."""
     source = value.obj if hasattr(value, "ngroup") else value
     if not isinstance(source, pd.DataFrame | pd.Series):
         return None
@@ -107,16 +108,16 @@ def row_labels(value: Any) -> RowLabels | None:
 
 
 def as_index(labels: RowLabels) -> "pd.Index[Any]":
-    """The inverse of `row_labels`."""
+    """Rebuild a pandas index from the result of `row_labels`."""
     levels = [pd.Index(values, name=name, tupleize_cols=False) for name, values in labels]
     return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
 
 
 def shared_labels(arguments: Mapping[str, RowLabels | None]) -> RowLabels | None:
-    """The labels of the first argument that has any. It warns if another has them reordered."""
+    """Return the first argument's labels that exist. Warn if another has them in another order."""
     labelled = [(name, labels) for name, labels in arguments.items() if labels is not None]
     for name, labels in labelled[1:]:
-        first, other = (as_index(own).to_flat_index() for own in (labelled[0][1], labels))
+        first, other = (as_index(part).to_flat_index() for part in (labelled[0][1], labels))
         if len(first) != len(other) or first.equals(other):
             continue
         if first.isin(other).all() and other.isin(first).all():
@@ -133,7 +134,7 @@ def shared_labels(arguments: Mapping[str, RowLabels | None]) -> RowLabels | None
 
 
 def joined_labels(parts: Sequence[RowLabels | None]) -> RowLabels | None:
-    """The labels of several models' rows, end to end. None unless every model has some."""
+    """Concatenate several models' row labels, or return None if any model has none."""
     indexes = [as_index(labels) for labels in parts if labels is not None]
     if len(indexes) < len(parts):
         return None

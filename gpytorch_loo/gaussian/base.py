@@ -1,7 +1,8 @@
-"""What a covariance structure owes to the site rules and the estimators.
+"""The interfaces of a Gaussian prior and its posterior, which inference and LOO work through.
 
-Vectors have shape (..., n), and scalars such as `valid` have the batch shape (...).
-K is the prior covariance, m the prior mean and T the diagonal matrix of site precisions.
+Vectors have shape (..., n), and scalars such as `valid` have the batch shape (...). K is the prior
+covariance, m the prior mean and T the diagonal matrix of site precisions. A "member" of the batch
+is one model. A "chunk" is a set of folds that are computed together.
 """
 
 import math
@@ -19,11 +20,12 @@ from .members import Members
 from .triangular import diagonal
 
 _MATRICES = 5  # the prior, the factor, the covariance, its square, and one fold's factor
-_MIXTURE_MATRICES = 8  # those, the model's own prior, and a gradient's
-ARRAYS_A_FOLD, ARRAYS_A_POINT = 150, 10  # of n entries, at the peak of the work on a chunk
+_MIXTURE_MATRICES = 8  # the five above, the prior at the model's hyperparameters, and a gradient's
+# vectors of n entries that a chunk needs for each fold, and for each row that a fold removes
+ARRAYS_A_FOLD, ARRAYS_A_POINT = 150, 10
 # A chunk should stay in a CPU's cache, but have enough rows for a fast matrix product.
 _CPU_ENTRIES, _OTHER_ENTRIES, _MIN_ROWS, _MIN_BATCH_ROWS = 2**16, 2**23, 192, 16
-# An update costs as much for each row of a group, and a refit costs the same for any group.
+# The cost of removing a group from the posterior grows with its size. A refit's does not.
 SMALL_GROUP, _FEW_FOLDS = 8, 12
 # A large matrix keeps the cores busy alone, so only small ones are stacked.
 _STACK_ENTRIES, _STACK_MATRICES, _MAX_STACK = 2**21, 8, 16
@@ -36,13 +38,13 @@ class Marginals(NamedTuple):
     variance: Tensor
 
     def where(self, keep: Tensor, other: "Marginals") -> "Marginals":
-        """These marginals where `keep` holds, and `other` elsewhere."""
+        """Return these marginals where `keep` is true, and `other` elsewhere."""
         return Marginals(
             self.mean.where(keep, other.mean), self.variance.where(keep, other.variance)
         )
 
     def blank(self) -> "Marginals":
-        """Marginals of this shape to be filled in, and NaN until they are."""
+        """Return marginals of the same shape that are filled with NaN."""
         return Marginals(*(part.new_full(part.shape, torch.nan) for part in self))
 
 
@@ -53,23 +55,23 @@ class Sites(NamedTuple):
     shift: Tensor
 
     def where(self, keep: Tensor, other: "Sites") -> "Sites":
-        """These sites where `keep` holds, and `other` elsewhere."""
+        """Return these sites where `keep` is true, and `other` elsewhere."""
         return Sites(
             torch.where(keep, self.precision, other.precision),
             torch.where(keep, self.shift, other.shift),
         )
 
     def without(self, rows: Tensor) -> "Sites":
-        """These sites, but flat where the mask holds."""
+        """Return these sites, with zero precision and shift where the mask `rows` is true."""
         return Sites(*(torch.where(rows, 0, part) for part in self))
 
     def expand_as(self, like: Tensor) -> "Sites":
-        """These sites for every point and every member of the batch."""
+        """Broadcast the precisions and shifts against `like`."""
         return Sites(*(torch.broadcast_tensors(part, like)[0] for part in self))
 
     @staticmethod
     def flat(like: Tensor) -> "Sites":
-        """Sites that leave the prior as it is."""
+        """Return sites of zero precision and shift, which leave the prior unchanged."""
         return Sites(torch.zeros_like(like), torch.zeros_like(like))
 
 
@@ -97,16 +99,16 @@ class Summary:
     valid: Tensor  # whether the posterior is a proper Gaussian
 
     def cavity(self, power: Tensor | float = 1.0) -> Marginals:
-        """Each latent value's distribution with its own site, to this power, removed.
+        """Return each latent value's distribution with its site, raised to `power`, removed.
 
-        This is LA-LOO or EP-LOO, according to who chose the sites (Vehtari et al. 2016,
+        This is LA-LOO or EP-LOO, according to which method chose the sites (Vehtari et al. 2016,
         sections 3.4 and 3.5). An improper cavity has a negative variance.
         """
         variance = self.marginals.variance / self.cavity_share(power)
         return Marginals(self.marginals.mean - power * variance * self.weights, variance)
 
     def cavity_share(self, power: Tensor | float) -> Tensor:
-        """The cavity's precision over the marginal's. It is positive if the cavity is proper."""
+        """Return cavity precision / marginal precision, which is positive for a proper cavity."""
         return (1 - power) + power * self.retained
 
     @property
@@ -124,27 +126,27 @@ class Covariance(ABC):
 
     @abstractmethod
     def rows(self, index: Tensor) -> Tensor:
-        """The rows at an index of shape (folds, ..., k)."""
+        """Return the rows of the covariance that `index`, of shape (folds, ..., k), selects."""
 
     @abstractmethod
     def times(self, vectors: Tensor) -> Tensor:
-        """The covariance times each vector."""
+        """Multiply each vector by the covariance."""
 
     @abstractmethod
     def squared_times(self, vectors: Tensor) -> Tensor:
-        """Its elementwise square times each vector."""
+        """Multiply each vector by the elementwise square of the covariance."""
 
     @abstractmethod
     def cavities(self, members: Members) -> tuple[Marginals, Tensor]:
-        """The members' marginals without their groups' sites, and whether those are proper."""
+        """Return the held-out marginals without each fold's sites, and a mask of proper folds."""
 
     @abstractmethod
     def log_share(self, members: Members) -> Tensor:
-        """log |I - S T| over each group, where S is this covariance: (folds, ..., 1)."""
+        """Return log |I - S T| over each fold's rows, for this covariance S: (folds, ..., 1)."""
 
     @abstractmethod
     def cavity_means(self, members: Members) -> Tensor:
-        """The means of `cavities`, for members that index a vector like those of `Summary`."""
+        """Return the cavity means, where `members` indexes the vectors of `Summary` directly."""
 
 
 class SitePosterior(ABC):
@@ -154,22 +156,22 @@ class SitePosterior(ABC):
 
     @property
     def sites(self) -> Sites:
-        """As `Prior.condition` took them."""
+        """The sites in the layout that `Prior.condition` was given."""
         return self.summary.sites
 
     @property
     def marginals(self) -> Marginals:
-        """Of each row, as the likelihood takes them."""
+        """Each row's posterior mean and variance, in the layout that the likelihood takes."""
         return self.summary.marginals
 
     @property
     def coefficients(self) -> Tensor:
-        """The mean at new points is the prior's, plus `cross`' times these (see `reduction`)."""
+        """The vector c in: mean at new points = prior mean + cross' c. See `reduction`."""
         return self.summary.weights
 
     @property
     def leverage(self) -> Tensor:
-        """The variance by which a change of each site is judged."""
+        """The variance that scales a change of each site in the test for convergence."""
         return self.summary.marginals.variance
 
     def removal_slack(
@@ -181,20 +183,20 @@ class SitePosterior(ABC):
     ) -> Marginals | None:
         """Bound how far each cavity's moments may be from a refit's, without forming the folds.
 
-        The default is None, for a structure where forming every fold costs little more than
-        conditioning does. A bound is NaN where there is none.
+        The default, None, suits a structure where forming every fold costs little more than
+        conditioning does. An entry is NaN where no bound is known.
 
         Args:
             cavity: Each row's distribution without the sites that its fold removes.
-            precision_after: Gives each site's precision if its latent value moves by so much.
+            precision_after: Maps a shift of each latent value to its site's new precision.
             over_fold: Sums a vector over the rows that each row's fold removes.
-            width: The likelihood's width at each row, unless it is log-concave.
+            width: The likelihood's width at each row, or None for a log-concave likelihood.
         """
         return None
 
     @abstractmethod
     def joint(self) -> Tensor:
-        """The whole covariance at the training inputs."""
+        """Return the posterior covariance matrix at the training inputs, (..., n, n)."""
 
     @abstractmethod
     def solve(self, vector: Tensor) -> Step:
@@ -202,33 +204,34 @@ class SitePosterior(ABC):
 
     @abstractmethod
     def covariance(self) -> Covariance:
-        """The covariance at the training inputs. It is computed anew, and not kept."""
+        """Return the posterior covariance as an operator. Each call computes it again."""
 
     @abstractmethod
     def reduction(self, cross: Tensor) -> tuple[Tensor, Tensor]:
-        """Factors of what the data remove from the prior covariance at m new points.
+        """Return matrices A and B with: posterior covariance = prior covariance - A' A + B' B.
 
-        `cross` is their prior covariance with the training points, (..., n, m), or for a
-        low-rank prior their features, transposed. The posterior covariance is the prior's,
-        minus first' first, plus second' second.
+        The covariances are those of m new points. `cross` is the prior covariance of the training
+        points with the new points, (..., n, m). For a low-rank prior it is the new points'
+        features, transposed.
         """
 
     @abstractmethod
     def evidence_surrogate(self, prior: "Prior", implicit: Tensor | None) -> Tensor:
-        """Zero, with the gradient of the log evidence with respect to the tensors of `prior`.
+        """Return a zero whose gradient in the tensors of `prior` is that of the log evidence.
 
-        `prior` has the values of this posterior's prior, and carries the graph. If the
-        evidence is not stationary in the sites, `implicit` is the further gradient with
-        respect to m that comes through them.
+        `prior` has the same values as this posterior's prior, and carries the autograd graph. If
+        the evidence is not stationary in the sites, `implicit` is the extra gradient with respect
+        to m that passes through the sites.
         """
 
 
 @dataclass(frozen=True)
 class MemoryBudget:
-    """What work on a prior costs in memory, and how many folds fit at once.
+    """The memory that work on a prior needs, and the number of folds that fit at once.
 
-    It needs only the prior's shape, (..., n), so a request can be refused before any kernel is
-    evaluated. These defaults are for a full matrix. Sizes are in rows, and entries are float64s.
+    A budget needs only the prior's shape, (..., n), so a request can be refused before any kernel
+    is evaluated. These defaults are for a dense matrix. A `size` counts the rows that one fold
+    removes, and an "entry" is one float64 value.
     """
 
     shape: tuple[int, ...]
@@ -254,7 +257,7 @@ class MemoryBudget:
         return spare_entries(self._matrix, _MATRICES, self.device)
 
     def require(self) -> None:
-        """Refuse inference that would not fit."""
+        """Raise a `ValueError` if inference would not fit in memory."""
         remedy = "Pass inducing_points= for a low-rank prior, use fewer rows at a time"
         require_memory(self._matrix, _MATRICES, self.device, "dense inference", remedy=remedy)
 
@@ -273,11 +276,11 @@ class MemoryBudget:
         require_memory(self.shape, copies, self.device, work, remedy=remedy)
 
     def require_dense(self, copies: int, work: str, remedy: str) -> None:
-        """Refuse work on this many n x n matrices, whatever the structure, if it would not fit."""
+        """Raise if `copies` dense n x n matrices would not fit, whatever the prior's structure."""
         require_memory((*self.shape, self.shape[-1]), copies, self.device, work, remedy=remedy)
 
     def require_folds(self, size: int) -> None:
-        """Refuse folds that remove this many rows, if even one of them would not fit."""
+        """Raise if a single fold that removes `size` rows would not fit."""
         if size > 1:
             share = size / self.shape[-1]  # a wide fold is refitted, with one more factor
             copies = _MATRICES + math.ceil(ARRAYS_A_POINT * share) + (share > 0.25)
@@ -285,7 +288,7 @@ class MemoryBudget:
             require_memory(self._matrix, copies, self.device, work, "A group", "Use smaller groups")
 
     def require_updates(self, size: int) -> None:
-        """Refuse to let the other sites follow in such folds, if that would not fit."""
+        """Raise if updating the remaining sites, in folds of `size` rows, would not fit."""
 
     @property
     def widest(self) -> int:
@@ -294,7 +297,7 @@ class MemoryBudget:
 
     @property
     def widest_worthwhile(self) -> int:
-        """The most rows for which that update is faster than a refit."""
+        """The most rows in a fold for which updating the posterior is faster than a refit."""
         return max(SMALL_GROUP, min(self.shape[-1], self.rank) // _FEW_FOLDS)
 
     def folds(self, size: int) -> int:
@@ -306,17 +309,17 @@ class MemoryBudget:
         return max(1, int(min(rows // size, fitting)))
 
     def cavities(self, size: int) -> int:
-        """Return the same where only the cavities of the removed rows are wanted."""
+        """Return how many such folds make a chunk if only their cavities are needed."""
         return self.folds(size)
 
     def retain(self, folds: int) -> None:
-        """Tell the allocator that this many folds are to come."""
+        """Ask the allocator to keep the memory that chunks of this many folds will reuse."""
         entries = ARRAYS_A_FOLD * self.outputs * math.prod(self.shape) * folds
         retain_pages(min(self._spare, entries), self.device)
 
     @property
     def stack_size(self) -> int:
-        """How many such priors are worth solving as one batch (see `DensePrior`)."""
+        """How many priors of this shape are worth stacking into one batched `DensePrior`."""
         room = min(_STACK_ENTRIES, spare_entries(self._matrix, 2, self.device) / _STACK_MATRICES)
         return max(1, min(int(room // math.prod(self._matrix)), _MAX_STACK))
 
@@ -329,9 +332,9 @@ class Prior(ABC):
     """
 
     mean: Tensor
-    #: Whether the tensors have leading axes for the several latent values of a row
+    #: Whether each row has several latent values, with the layout of `gaussian.blocks`
     in_rows: ClassVar[bool] = False
-    #: Whether a fold's refit starts from the sites of all the data, and not cold
+    #: Whether a fold's refit starts from the sites of the full data, and not from scratch
     warm_refits: ClassVar[bool] = False
 
     @abstractmethod
@@ -360,19 +363,20 @@ class Prior(ABC):
 
     @property
     def budget(self) -> MemoryBudget:
-        """What work on this prior costs."""
+        """The memory that work on this prior needs."""
         return MemoryBudget(self.shape, self.mean.device)
 
     def condition(self, sites: Sites) -> SitePosterior:
-        """Multiply by the sites."""
+        """Return the posterior: this prior times the sites, normalised."""
         from .dense import DensePosterior  # that module imports this one
 
         return DensePosterior(self, sites)
 
     def solver(self) -> Solver:
-        """Return a function of (precision, residual) for the steps of one Newton iteration.
+        """Return a function that maps (precision, residual) to a Newton `Step`.
 
-        Its steps may be inexact, by a share that falls as they shrink.
+        One function serves one search for the mode. The steps may be inexact, with a relative error
+        that falls as the steps shrink.
         """
         from .iterative import DenseSolver
 
@@ -392,11 +396,11 @@ class Prior(ABC):
         return cross
 
     def with_progress(self) -> "Prior | None":
-        """Return this prior, made to report rows as it factorises. None if it cannot."""
+        """Return a copy whose factorisations advance the progress bar, or None if unsupported."""
         return None
 
     def detach(self) -> "Prior":
-        """Return the same prior without a graph."""
+        """Return the same prior, detached from the autograd graph."""
         values = {part.name: getattr(self, part.name) for part in fields(cast(Any, self))}
         tensors = {name: part.detach() for name, part in values.items() if torch.is_tensor(part)}
         return replace(cast(Any, self), **tensors)

@@ -1,8 +1,9 @@
-"""A dense prior with c latent values to a row, whose sites are c x c blocks.
+"""A dense prior with c latent values in each row, whose sites are c x c blocks.
 
-Turning each row to the eigenvectors of its site makes the sites scalar, so the dense posterior
-does the work. Outside this module the outputs lead: vectors are (c, ..., n) and blocks are
-(c, c, ..., n), so that a mask over the rows broadcasts. *Flat* vectors are (..., n c), row by row.
+Rotating each row's values onto the eigenvectors of its site makes the sites scalar, so
+`DensePosterior` can do the work. Outside this module the output axes come first: vectors are (c,
+..., n) and blocks are (c, c, ..., n), so that a mask over the rows broadcasts. A *flat* vector is
+(..., n c), ordered row by row.
 """
 
 from dataclasses import dataclass
@@ -21,34 +22,32 @@ from .triangular import diagonal_blocks, times
 
 
 def flat(vector: Tensor) -> Tensor:
-    """From (c, ..., n) to (..., n c)."""
+    """Reshape a vector from (c, ..., n) to (..., n c)."""
     return vector.movedim(0, -1).flatten(-2)
 
 
 def trailing(blocks: Tensor) -> Tensor:
-    """From (c, c, ..., n) to (..., n, c, c)."""
+    """Move the block axes last: from (c, c, ..., n) to (..., n, c, c)."""
     return blocks.movedim((0, 1), (-2, -1))
 
 
 def leading_blocks(blocks: Tensor) -> Tensor:
-    """From (..., n, c, c) to (c, c, ..., n)."""
+    """Move the block axes first: from (..., n, c, c) to (c, c, ..., n)."""
     return blocks.movedim((-2, -1), (0, 1))
 
 
 class BlockBudget(MemoryBudget):
-    """Turning the matrix to the sites' axes takes more copies than a single output needs."""
+    """The budget of a `BlockPrior`, whose rotations need extra copies of the covariance."""
+
+    stack_size = 1
 
     def require(self) -> None:
         require_memory(self._matrix, 8, self.device, f"inference on {self.outputs} outputs")
 
-    @property
-    def stack_size(self) -> int:
-        return 1
-
 
 @dataclass(frozen=True)
 class BlockPrior(Prior):
-    """`mean` is (c, ..., n), and `covariance` is over the flat vector."""
+    """A prior with `mean` of shape (c, ..., n) and `covariance` of shape (..., n c, n c)."""
 
     mean: Tensor
     covariance: Tensor
@@ -80,7 +79,7 @@ class BlockPrior(Prior):
 
 
 class Axes:
-    """The eigenvectors of each row's site, which must have no negative precision."""
+    """The rotation onto the eigenvectors of each row's positive semi-definite site precision."""
 
     def __init__(self, precision: Tensor) -> None:
         values, self.vectors = torch.linalg.eigh(trailing(precision))
@@ -88,25 +87,25 @@ class Axes:
         self.precision: Tensor = values.clamp_min(0).flatten(-2)  # only rounding is below zero
 
     def into(self, vector: Tensor) -> Tensor:
-        """A flat vector along these axes."""
+        """Rotate a (c, ..., n) vector onto the eigenvectors, and flatten it."""
         return torch.einsum("a...n,...nab->...nb", vector, self.vectors).flatten(-2)
 
     def out_of(self, vector: Tensor) -> Tensor:
-        """The inverse of `into`."""
+        """Rotate a flat vector back, to shape (c, ..., n)."""
         rows = vector.unflatten(-1, (-1, self.outputs))
         return torch.einsum("...nb,...nab->a...n", rows, self.vectors)
 
     def rows_into(self, matrix: Tensor, *, back: bool = False) -> Tensor:
-        """Turn the rows of (..., n c, k)."""
-        turn = self.vectors if back else self.vectors.mT
-        return (turn @ matrix.unflatten(-2, (-1, self.outputs))).flatten(-3, -2)
+        """Rotate each column of a (..., n c, k) matrix, or with `back` undo that rotation."""
+        rotation = self.vectors if back else self.vectors.mT
+        return (rotation @ matrix.unflatten(-2, (-1, self.outputs))).flatten(-3, -2)
 
     def matrix_into(self, symmetric: Tensor, *, back: bool = False) -> Tensor:
-        """Turn both sides of a covariance."""
+        """Rotate both sides of a covariance matrix, or with `back` undo that rotation."""
         return self.rows_into(self.rows_into(symmetric, back=back).mT.contiguous(), back=back)
 
     def marginals(self, mean: Tensor, blocks: Tensor, members: Members | None = None) -> Marginals:
-        """Turn back a flat mean and its rows' trailing blocks, for all rows or for some."""
+        """Rotate back a flat mean and (..., n, c, c) covariances, of all rows or of `members`."""
         vectors = self.vectors
         if members is not None:
             vectors = members.pick_rows(vectors.flatten(-2)).unflatten(-1, vectors.shape[-2:])
@@ -115,15 +114,15 @@ class Axes:
 
 
 class BlockPosterior(SitePosterior):
-    """Its `summary` and `covariance` are flat, and along `axes`."""
+    """The posterior of a `BlockPrior`. `summary` and `covariance` are flat and rotated."""
 
     def __init__(self, prior: BlockPrior, sites: Sites) -> None:
         self._sites, self.axes = sites, Axes(sites.precision)
-        turned = Sites(self.axes.precision, self.axes.into(sites.shift))
-        self._dense = DensePosterior(self._turned(prior), turned)
+        rotated = Sites(self.axes.precision, self.axes.into(sites.shift))
+        self._dense = DensePosterior(self._rotated(prior), rotated)
         self.summary = self._dense.summary
 
-    def _turned(self, prior: Prior) -> DensePrior:
+    def _rotated(self, prior: Prior) -> DensePrior:
         return DensePrior(self.axes.into(prior.mean), self.axes.matrix_into(prior.matrix()))
 
     @property
@@ -153,8 +152,8 @@ class BlockPosterior(SitePosterior):
         return self._dense.reduction(self.axes.rows_into(cross))
 
     def evidence_surrogate(self, prior: Prior, implicit: Tensor | None) -> Tensor:
-        turned = None if implicit is None else self.axes.into(implicit)
-        return self._dense.evidence_surrogate(self._turned(prior), turned)
+        rotated = None if implicit is None else self.axes.into(implicit)
+        return self._dense.evidence_surrogate(self._rotated(prior), rotated)
 
 
 class _BlockCovariance(DenseCovariance):
@@ -164,5 +163,5 @@ class _BlockCovariance(DenseCovariance):
 
     def cavities(self, members: Members) -> tuple[Marginals, Tensor]:
         folds = Folds.without(self._summary, self, members.latents(self._axes.outputs))
-        blocks = folds.own_blocks(folds.rows, self._axes.outputs)
+        blocks = folds.held_out_blocks(folds.rows, self._axes.outputs)
         return self._axes.marginals(folds.members.pick(folds.mean), blocks, members), folds.proper

@@ -41,7 +41,7 @@ class DensePrior(Prior):
 
 
 class DensePosterior(SitePosterior):
-    """The posterior of any prior, from its matrix. It holds L^-1 in the memory of L."""
+    """The posterior of any prior, from its dense covariance. L^-1 overwrites L to save memory."""
 
     def __init__(self, prior: Prior, sites: Sites) -> None:
         self._covariance = prior.matrix()
@@ -92,7 +92,7 @@ class DensePosterior(SitePosterior):
         return DenseCovariance(self.joint(), self.summary)
 
     def blocks(self, size: int) -> Tensor:
-        """The diagonal blocks of `joint`, if no site is negative."""
+        """Return the `size` x `size` diagonal blocks of `joint`. No site may be negative."""
         columns = self._inverse.unflatten(-1, (-1, size))
         roots = self._factor.roots.unflatten(-1, (-1, size))
         blocks = torch.einsum("...kna,...knb->...nab", columns, columns)
@@ -119,20 +119,12 @@ class DensePosterior(SitePosterior):
         covariance = prior.matrix().expand_as(self._inverse)
         weights, factor = self.summary.weights, self._factor
         implicit = torch.zeros_like(weights) if implicit is None else implicit
-        surrogate: Tensor = _EvidenceGradient.apply(
-            prior.mean,
-            covariance,
-            weights,
-            implicit,
-            self._inverse,
-            factor.roots,
-            factor.correction,
-        )
-        return surrogate
+        parts = weights, implicit, self._inverse, factor.roots, factor.correction
+        return _EvidenceGradient.apply(prior.mean, covariance, *parts)
 
 
 class DenseCovariance(Covariance):
-    """The covariance as a matrix."""
+    """A posterior covariance that is stored as a dense matrix."""
 
     def __init__(self, matrix: Tensor, summary: Summary) -> None:
         self._matrix, self._summary = matrix, summary
@@ -160,18 +152,18 @@ class DenseCovariance(Covariance):
         index, summary = members.index, self._summary
         block = self.rows(index).gather(-1, index.unsqueeze(-2).expand(*index.shape, -1))
         precision = members.pick(summary.sites.precision) * members.real
-        return block_log_share(
-            block, precision, members.pick(summary.retained).where(members.real, 1)
-        )
+        retained = members.pick(summary.retained).where(members.real, 1)
+        return block_log_share(block, precision, retained)
 
     def cavity_means(self, members: Members) -> Tensor:
         return Folds.without(self._summary, self, members).held_out.mean
 
 
 class _EvidenceGradient(torch.autograd.Function):
-    """Zero, whose gradient in K is (a a' + u a' + a u' - (K + T^-1)^-1) / 2, and in m is a + u.
+    """A zero that has the gradient of the log evidence (Rasmussen and Williams 2006, 5.5).
 
-    Here a is the weights and u the implicit term (Rasmussen and Williams 2006, section 5.5).
+    With a the weights and u the implicit term, the gradient in m is a + u, and the gradient in K is
+    (a a' + u a' + a u' - (K + T^-1)^-1) / 2.
     """
 
     @staticmethod
@@ -199,7 +191,7 @@ class _EvidenceGradient(torch.autograd.Function):
 
 
 class DenseFactor:
-    """L and U for one set of precisions. Where `valid` is false they hold finite stand-ins."""
+    """The factors L and U for given precisions. Where `valid` is false they are placeholders."""
 
     def __init__(self, covariance: Tensor, precision: Tensor) -> None:
         self.roots = site_roots(precision, diagonal(covariance))
@@ -213,11 +205,11 @@ class DenseFactor:
             self._downdate(covariance, precision, num_negative)
 
     def solve(self, vector: Tensor) -> Tensor:
-        """(I + T K)^-1 vector."""
+        """Return (I + T K)^-1 vector."""
         return self.corrected(self._solve_positive(vector.unsqueeze(-1)).squeeze(-1), vector)
 
-    def pass_on(self, columns: Tensor) -> Tensor:
-        """(I + K T)^-1 columns, which does not cancel at strong sites."""
+    def solve_transposed(self, columns: Tensor) -> Tensor:
+        """Return (I + K T)^-1 columns, in a form that does not cancel at large precisions."""
         squares = self.roots.square().unsqueeze(-1)
         positive = self._solve_positive(squares * columns) / squares
         return positive + self.latent_correction @ (self.correction.mT @ columns)
@@ -231,8 +223,7 @@ class DenseFactor:
     def _solve_positive(self, columns: Tensor) -> Tensor:
         roots = self.roots.unsqueeze(-1)
         half = torch.linalg.solve_triangular(self.lower, columns / roots, upper=False)
-        solution: Tensor = torch.linalg.solve_triangular(self.lower.mT, half, upper=True)
-        return roots * solution
+        return roots * torch.linalg.solve_triangular(self.lower.mT, half, upper=True)
 
     def _downdate(self, covariance: Tensor, precision: Tensor, count: int) -> None:
         """Add the negative sites by the Woodbury identity; batches are padded with zeros."""

@@ -1,4 +1,4 @@
-"""Passes over a tall matrix A of features, (..., n, m), a few rows at a time."""
+"""Products with a tall matrix A of features, (..., n, m), computed a few rows at a time."""
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ _CPU_ENTRIES, _OTHER_ENTRIES = 2**19, 2**25
 
 
 def spans(n: int, width: int, device: torch.device, least: int = 64) -> list[slice]:
-    """Split n rows into slices whose temporaries, of `width` entries a row, stay small."""
+    """Split n rows into slices of bounded memory, given `width` temporary entries for each row."""
     entries = _CPU_ENTRIES if device.type == "cpu" else _OTHER_ENTRIES
     size = max(entries // width, least)
     return [slice(start, min(start + size, n)) for start in range(0, n, size)]

@@ -24,7 +24,7 @@ class Folds:
     M is `loss`. T is the diagonal matrix of the removed site precisions.
     """
 
-    summary: Summary  # of the whole posterior, like `covariance`
+    summary: Summary  # of the posterior given all the rows, as is `covariance`
     covariance: Covariance
     members: Members
     precision: Tensor  # of the sites that were removed
@@ -75,7 +75,7 @@ class Folds:
         variance = self.rows.gather(-1, self.members.index.unsqueeze(-1)).squeeze(-1)
         return Marginals(self.members.pick(self.mean), variance)
 
-    def own_blocks(self, rows: Tensor, size: int) -> Tensor:
+    def held_out_blocks(self, rows: Tensor, size: int) -> Tensor:
         """Return the diagonal blocks among the held-out points of a (folds, ..., g, n) matrix."""
         index = self.members.index.unsqueeze(-2).expand(*rows.shape[:-1], -1)
         return diagonal_blocks(rows.gather(-1, index), size)

@@ -1,4 +1,4 @@
-"""Newton steps by conjugate gradients, where they beat a factorisation."""
+"""Newton steps by conjugate gradients, for problems where they are faster than a factorisation."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -122,8 +122,7 @@ def _nystrom(covariance: Tensor) -> Tensor | None:
     diagonal(core).add_(_JITTER * diagonal(covariance).amax(-1, keepdim=True))
     if not bool(cholesky_(core).all()):
         return None
-    features: Tensor = torch.linalg.solve_triangular(core, rows, upper=False)
-    return features.contiguous()
+    return torch.linalg.solve_triangular(core, rows, upper=False).contiguous()
 
 
 def _preconditioner(features: Tensor, roots: Tensor) -> Callable[[Tensor], Tensor] | None:

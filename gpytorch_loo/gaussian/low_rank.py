@@ -34,16 +34,18 @@ from .folds import block_log_share, solve_block
 from .members import Members
 from .triangular import diagonal, factor_, fold_product, identity, times
 
-_VECTORS = 100  # of n entries, alive beside the features
+_VECTORS = 100  # vectors of n entries that are in memory beside the features
 _SWEEP_VECTORS = 240  # the same, with an iteration's history and the nodes of a quadrature
-_TRAINING_COPIES = 12  # of the features, in a kernel's graph
-_CHUNK_ENTRIES = 2**25  # that chunks may use, unless the features have more
-_RIVALRY, _DECISIVE = 0.5, 0.02  # shares of the precision: that outliers could have; of one fold
+_TRAINING_COPIES = 12  # copies of the features in a kernel's autograd graph
+_CHUNK_ENTRIES = 2**25  # the limit for a chunk of folds, unless the features are larger
+# Limits in `removal_slack`, as shares of a latent value's precision: the share that nearby outliers
+# could claim, and the share that one fold removes
+_RIVALRY, _DECISIVE = 0.5, 0.02
 
 
 @dataclass(frozen=True)
 class LowRankBudget(MemoryBudget):
-    """The costs of a prior with this many `features` for each row."""
+    """The memory budget of a `LowRankPrior` with this many `features` for each row."""
 
     features: int = 1
 
@@ -72,7 +74,7 @@ class LowRankBudget(MemoryBudget):
         require_memory(shape, 1, self.device, "low-rank inference", "x", remedy)
 
     def require_folds(self, size: int) -> None:
-        """A group that is wider than `widest` is refitted, which takes no more than inference."""
+        """Never raise: a fold of over `widest` rows is refitted, in the memory of inference."""
 
     def require_updates(self, size: int) -> None:
         vectors = _VECTORS + ARRAYS_A_FOLD + ARRAYS_A_POINT * min(size, self.widest)
@@ -84,7 +86,7 @@ class LowRankBudget(MemoryBudget):
         return max(SMALL_GROUP, min(self.rank, _CHUNK_ENTRIES // (4 * self.shape[-1])))
 
     def cavities(self, size: int) -> int:
-        entries = 32 * math.prod(self.shape[:-1]) * size * self.rank  # they touch no other row
+        entries = 32 * math.prod(self.shape[:-1]) * size * self.rank  # only the removed rows
         return max(1, int(min(_CHUNK_ENTRIES, self._spare) // entries))
 
     @property
@@ -135,7 +137,11 @@ class LowRankPrior(Prior):
 
 
 class _Factor:
-    """r, t and L^-1 for one set of precisions. Where `valid` is false they are stand-ins."""
+    """r, t and L^-1 for given site precisions. Where `valid` is false they are placeholders.
+
+    The attribute `passed` is r, the share of a site's precision that reaches w. `precision` is t,
+    and `inverse` is L^-1.
+    """
 
     def __init__(self, prior: LowRankPrior, precision: Tensor) -> None:
         self._prior = prior
@@ -153,11 +159,11 @@ class _Factor:
         self.inverse: Tensor = torch.linalg.solve_triangular(lower, eye, upper=False)
 
     def covariance_times(self, vector: Tensor) -> Tensor:
-        """S times a vector."""
+        """Multiply a vector of m entries by S."""
         return times(self.inverse.mT, times(self.inverse, vector))
 
     def solve(self, vector: Tensor) -> tuple[Step, Tensor]:
-        """(I + T K)^-1 vector, and the w that goes with it."""
+        """Solve (I + T K) weights = vector. Also return the matching value of w."""
         features, pull = self._prior.features, self.passed * vector
         coefficients = self.covariance_times(times(features.mT, pull))
         shared = times(features, coefficients)
@@ -166,7 +172,7 @@ class _Factor:
 
 
 class LowRankPosterior(SitePosterior):
-    """Holds m x m matrices and vectors. The features stay the prior's."""
+    """The posterior of a `LowRankPrior`. It shares the prior's features, and adds O(m^2 + n)."""
 
     def __init__(self, prior: LowRankPrior, sites: Sites) -> None:
         self.prior = prior
@@ -192,7 +198,8 @@ class LowRankPosterior(SitePosterior):
 
     @property
     def leverage(self) -> Tensor:
-        # The n / m sites that share a direction err together, and move it by that much more.
+        # About n / m sites inform each direction of w. Their errors add up, so each counts n / m
+        # times.
         variance, alone = self.summary.marginals.variance, self.prior.variance
         alone = alone / (1 + alone * self.summary.sites.precision.abs())
         count = (self.summary.sites.precision != 0).sum(-1, keepdim=True)  # not the held-out rows
@@ -215,7 +222,7 @@ class LowRankPosterior(SitePosterior):
         return cross, self.factor.inverse @ cross
 
     def coupling(self, vector: Tensor) -> Tensor:
-        """The elementwise square of A S A' diag(r), times a vector."""
+        """Multiply a vector by the elementwise square of A S A' diag(r)."""
         features, inverse = self.prior.features, self.factor.inverse
         middle = inverse @ gram(features, vector * self.factor.passed.square()) @ inverse.mT
         return quadratic(features, inverse.mT @ middle @ inverse)
@@ -227,12 +234,13 @@ class LowRankPosterior(SitePosterior):
         over_fold: Callable[[Tensor], Tensor],
         width: Tensor | None,
     ) -> Marginals:
-        # The bound lets all the other sites' answers to a removal push the same way.
+        # The bound assumes that all the other sites react to a removal in the same direction.
         summary, residual, reach = self.summary, self.prior.residual, self.shared.sqrt()
         # How far each precision moves when w does, by one standard deviation
         up, down = (precision_after(sign * reach) - summary.sites.precision for sign in (1, -1))
         exposure = self.coupling(torch.maximum(up.abs(), down.abs())).clamp_min(0)
-        # A removal moves w by so many standard deviations, squared, and widens it by such a share.
+        # `move` is the squared shift of w in standard deviations, and `share` is the relative
+        # growth of its variance, when a fold's sites are removed.
         lost = summary.marginals.mean - cavity.mean - residual * summary.weights
         move = over_fold(summary.weights * lost).abs()
         widened = (cavity.variance - residual).clamp_min(0)
@@ -245,7 +253,7 @@ class LowRankPosterior(SitePosterior):
         )
         if width is None:
             return slack
-        # Outliers nearby could hold a mode of their own, which no local bound can see.
+        # Nearby outliers could support a second mode, which no local bound can detect.
         potential = (1 / (width.square() + residual)).where(summary.sites.precision < 0, 0)
         contested = self.coupling(potential) > _RIVALRY * self.shared
         return slack.blank().where(contested & (share > _DECISIVE), slack)
@@ -272,7 +280,7 @@ class LowRankPosterior(SitePosterior):
 
 
 class _LowRankCovariance(Covariance):
-    """diag(r d) + r A S A' r."""
+    """The posterior covariance diag(r d) + diag(r) A S A' diag(r), which is never formed."""
 
     def __init__(self, posterior: LowRankPosterior) -> None:
         self._posterior, self._features = posterior, posterior.prior.features
@@ -280,7 +288,7 @@ class _LowRankCovariance(Covariance):
         self._own = self._passed * posterior.prior.residual
 
     def _through(self, projected: Tensor) -> Tensor:
-        """r A S times vectors of m entries."""
+        """Multiply vectors of m entries by diag(r) A S."""
         solved = fold_product(self._inverse.mT, fold_product(self._inverse, projected))
         return fold_product(self._features, solved).mul_(self._passed.unsqueeze(-2))
 
@@ -339,7 +347,7 @@ class _LowRankCovariance(Covariance):
     def _remove_few(
         self, members: Members, precision: Tensor, weights: Tensor
     ) -> tuple[Marginals, Tensor]:
-        """What A w loses of its mean, and its variance, from a matrix of the group's size."""
+        """Return the fall in the mean of A w and its new variance, by a g x g solve for g rows."""
         whitened = self._whitened(members)
         block = whitened @ whitened.mT
         index = torch.arange(block.shape[-1], device=block.device).expand_as(precision)
@@ -349,7 +357,7 @@ class _LowRankCovariance(Covariance):
     def _remove_many(
         self, members: Members, precision: Tensor, weights: Tensor
     ) -> tuple[Marginals, Tensor]:
-        """The same from an m x m matrix."""
+        """Return what `_remove_few` does by an m x m solve, for folds of more than m rows."""
         m, size = self._features.shape[-1], precision.shape[-1]
         runs = spans(size, m * precision.numel() // size, precision.device)
         lower, pull = identity(m, precision), precision.new_zeros(())

@@ -1,8 +1,8 @@
-"""How each marginal answers to the prior and to the other points' sites, for reverse-mode use.
+"""Derivatives of the posterior marginals in the prior and in the sites, for reverse-mode use.
 
-With A = (I + K T)^-1, the weights a and the posterior covariance S, the mean of point i moves by
-[A (dm + dK a) + S ds]_i, and its variance by [A dK A' - S dT S]_ii. Here ds is the change of the
-sites' slopes at the posterior mean. A point's own site is left out of both, as in its cavity.
+With A = (I + K T)^-1, the weights a and the posterior covariance S, the mean of point i moves by [A
+(dm + dK a) + S ds]_i, and its variance by [A dK A' - S dT S]_ii. Here ds is the change of the
+sites' slopes at the posterior mean. The site of point i is left out of both, as in its cavity.
 """
 
 from abc import ABC, abstractmethod
@@ -21,27 +21,30 @@ _MATRICES = 10  # with the kernel's graph
 
 
 class SiteGradient(NamedTuple):
-    """Of an objective in each site's slope at the posterior mean, and in its precision."""
+    """An objective's gradient in each site's slope at the posterior mean, and in its precision."""
 
     slope: Tensor
     precision: Tensor
 
 
 class Sensitivity(ABC):
-    """Its methods take `pull`, an objective's gradient in those two moves."""
+    """Propagates `upstream`, an objective's gradient in the marginal means and variances."""
 
     @staticmethod
     def of(posterior: SitePosterior) -> "Sensitivity":
-        """For one latent value to a row."""
+        """Return the sensitivity of a posterior that has one latent value in each row."""
         return _LowRank(posterior) if isinstance(posterior, LowRankPosterior) else _Dense(posterior)
 
     @abstractmethod
-    def in_sites(self, pull: Marginals) -> SiteGradient:
-        """At a fixed prior."""
+    def in_sites(self, upstream: Marginals) -> SiteGradient:
+        """Return the objective's gradient in the sites, with the prior held fixed."""
 
     @abstractmethod
-    def surrogate(self, prior: Prior, pull: Marginals) -> Tensor:
-        """Zero, with the gradient in the tensors of `prior` at fixed sites. It is called last."""
+    def surrogate(self, prior: Prior, upstream: Marginals) -> Tensor:
+        """Return a zero with the objective's gradient in `prior`, with the sites held fixed.
+
+        This may overwrite the object's matrices, so it must be the last call.
+        """
 
 
 class _Dense(Sensitivity):
@@ -54,15 +57,17 @@ class _Dense(Sensitivity):
         diagonal(self._others).zero_()
         self._squares = self._others.square()
 
-    def in_sites(self, pull: Marginals) -> SiteGradient:
-        return SiteGradient(times(self._others, pull.mean), -times(self._squares, pull.variance))
+    def in_sites(self, upstream: Marginals) -> SiteGradient:
+        return SiteGradient(
+            times(self._others, upstream.mean), -times(self._squares, upstream.variance)
+        )
 
-    def surrogate(self, prior: Prior, pull: Marginals) -> Tensor:
+    def surrogate(self, prior: Prior, upstream: Marginals) -> Tensor:
         summary = self._summary
         passed = self._others.mul_(-summary.sites.precision.unsqueeze(-2))  # A
         diagonal(passed).copy_(summary.retained)
-        in_mean = times(passed.mT, pull.mean)
-        scaled = torch.mul(passed, pull.variance.unsqueeze(-1), out=self._squares)
+        in_mean = times(passed.mT, upstream.mean)
+        scaled = torch.mul(passed, upstream.variance.unsqueeze(-1), out=self._squares)
         in_covariance = passed.mT @ scaled
         for left, right in ((in_mean, summary.weights), (summary.weights, in_mean)):
             in_covariance.addcmul_(left.unsqueeze(-1), right.unsqueeze(-2), value=0.5)
@@ -75,40 +80,41 @@ class _LowRank(Sensitivity):
     def __init__(self, posterior: LowRankPosterior) -> None:
         self._posterior = posterior
 
-    def in_sites(self, pull: Marginals) -> SiteGradient:
+    def in_sites(self, upstream: Marginals) -> SiteGradient:
         posterior = self._posterior
         features, passed = posterior.prior.features, posterior.factor.passed
-        through = posterior.factor.covariance_times(times(features.mT, passed * pull.mean))
-        slope = times(features, through) - posterior.shared * passed * pull.mean
-        return SiteGradient(passed * slope, -passed.square() * self._from_others(pull.variance))
+        through = posterior.factor.covariance_times(times(features.mT, passed * upstream.mean))
+        slope = times(features, through) - posterior.shared * passed * upstream.mean
+        return SiteGradient(passed * slope, -passed.square() * self._from_others(upstream.variance))
 
     def _from_others(self, vector: Tensor) -> Tensor:
-        posterior = self._posterior
-        return (
-            posterior.coupling(vector) - (posterior.factor.passed * posterior.shared) ** 2 * vector
-        )
+        diagonal_term = (self._posterior.factor.passed * self._posterior.shared) ** 2 * vector
+        return self._posterior.coupling(vector) - diagonal_term
 
-    def surrogate(self, prior: Prior, pull: Marginals) -> Tensor:
+    def surrogate(self, prior: Prior, upstream: Marginals) -> Tensor:
         posterior, factor = self._posterior, self._posterior.factor
         features, summary = posterior.prior.features, posterior.summary
-        in_mean, weights = posterior.solve(pull.mean).weights, summary.weights
+        in_mean, weights = posterior.solve(upstream.mean).weights, summary.weights
         solved = features @ (factor.inverse.mT @ factor.inverse)
-        # A F = r F S, so the gradient in the features is twice A' diag(pull) r F S, and rank two.
-        in_features = (2 * factor.passed.square() * pull.variance).unsqueeze(-1) * solved
+        # A F = r F S, so the gradient in the features is 2 A' diag(upstream.variance) r F S, plus a
+        # term of rank two from the mean.
+        in_features = (2 * factor.passed.square() * upstream.variance).unsqueeze(-1) * solved
         in_features -= (solved @ (features.mT @ in_features)).mul_(factor.precision.unsqueeze(-1))
         for left, right in ((in_mean, weights), (weights, in_mean)):
             in_features.addcmul_(left.unsqueeze(-1), times(features.mT, right).unsqueeze(-2))
-        in_residual = in_mean * weights + pull.variance * summary.retained.square()
-        in_residual += factor.precision.square() * self._from_others(pull.variance)
+        in_residual = in_mean * weights + upstream.variance * summary.retained.square()
+        in_residual += factor.precision.square() * self._from_others(upstream.variance)
         live = cast(LowRankPrior, prior)
         vectors = _linear(live.mean, in_mean, 1) + _linear(live.residual, in_residual, 1)
         return vectors + _linear(live.features, in_features, 2)
 
 
 def _linear(values: Tensor, gradient: Tensor, axes: int) -> Tensor:
-    """Zero for each member of the batch, with this gradient in its last `axes` axes."""
-    result: Tensor = _Linear.apply(values.expand_as(gradient), gradient, axes)
-    return result
+    """Return a zero for each member of the batch, whose gradient in `values` is `gradient`.
+
+    The last `axes` axes belong to one member.
+    """
+    return _Linear.apply(values.expand_as(gradient), gradient, axes)
 
 
 class _Linear(torch.autograd.Function):

@@ -16,10 +16,10 @@ _SAMPLE = 9  # folds that the median is taken over
 
 @dataclass(frozen=True)
 class SharedPrior(Prior):
-    """The same prior for each fold. `mean` is (folds, ..., n).
+    """One prior repeated for many folds, with `mean` of shape (folds, ..., n).
 
-    The folds' precisions are alike, so the posterior under their median preconditions
-    conjugate gradients for all of them.
+    The folds have similar site precisions, so the posterior under the median precisions is a good
+    preconditioner for conjugate gradients in every fold.
     """
 
     mean: Tensor
@@ -58,7 +58,7 @@ class SharedPrior(Prior):
         return Step(weights.addcmul_(typical, latent, value=-1), latent, valid.squeeze(-1))
 
     def _preconditioner(self, precision: Tensor) -> tuple[Tensor, Covariance]:
-        """Typical precisions that give a proper posterior, and its covariance."""
+        """Return the median precisions and their posterior covariance, made proper if need be."""
         typical = precision[:: 1 + len(precision) // _SAMPLE].median(0).values
         posterior = self.condition(Sites(typical, torch.zeros_like(typical)))
         if not bool((valid := posterior.summary.valid).all()):

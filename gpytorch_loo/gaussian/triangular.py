@@ -114,7 +114,7 @@ def by_lu(function: Callable[..., Tensor], *matrices: Tensor) -> Tensor:
     """Apply a function that takes the LU factorisation of its first argument, such as `solve`.
 
     Once `torch.set_num_threads` has been called, MKL fails or hangs on a batch of matrices of
-    over 150 rows (PyTorch issues 141358 and 142815). Those are taken one at a time.
+    over 150 rows (PyTorch issues 141358 and 142815). Large matrices go one at a time.
     """
     if matrices[0].dim() == 2 or matrices[0].shape[-1] <= _LU_BATCH or matrices[0].is_cuda:
         return function(*matrices)
@@ -133,9 +133,9 @@ def log_abs_det(matrix: Tensor) -> Tensor:
     return by_lu(lambda one: torch.linalg.slogdet(one).logabsdet, matrix)
 
 
-# A site this much weaker than the prior changes no digit of the posterior. Raising weaker
-# ones to it lets every formula divide by S: row i of L and of its inverse scale with S_i,
-# so the quotients keep their relative accuracy.
+# A precision this small, relative to the prior's, changes no digit of the posterior. Raising
+# smaller precisions to it lets every formula divide by their square roots S. Row i of the Cholesky
+# factor and of its inverse scale with S_i, so the quotients keep their relative accuracy.
 _NEGLIGIBLE = 1e-30
 
 
@@ -146,7 +146,10 @@ def site_roots(precision: Tensor, prior_variance: Tensor) -> Tensor:
 
 
 def factor_(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Factor in place; return where that worked, and the log determinant."""
+    """Cholesky-factorise in place. Return a mask of the successes, and the log determinants.
+
+    A matrix that is not positive definite is replaced by the identity.
+    """
     valid = cholesky_(matrix)
     if not bool(valid.all()):
         diagonal(matrix.masked_fill_(~valid[..., None, None], 0)).add_(~valid[..., None])

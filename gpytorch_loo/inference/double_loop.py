@@ -1,8 +1,8 @@
 """The double loop, for problems on which parallel EP does not settle.
 
-With the marginals that the cavities come from held fixed, matching moments is the minimum of
-a convex function of the sites. The inner loop descends it, and the outer loop then moves the
-marginals to the posterior's (Jylanki, Vanhatalo and Vehtari 2011, section 4).
+If the marginals that define the cavities are held fixed, moment matching minimises a convex
+function of the sites. The inner loop descends that function. The outer loop takes the marginals
+of the new posterior (Jylanki, Vanhatalo and Vehtari 2011, section 4).
 """
 
 import torch
@@ -19,8 +19,8 @@ def double_loop(sweep: Sweeper, start: Iterate, tolerance: float) -> Iterate:
     outer = start
     active = start.residual > tolerance
     rate = torch.full_like(start.residual, 0.5)
-    # A held-out row asks for no site. Lending it one would lead a refit off the path that
-    # inference takes without the row, and possibly to another fixed point.
+    # A held-out row must keep a zero site. Otherwise a refit would leave the path that inference
+    # takes without the row, and could reach another fixed point.
     observed = (start.sites + start.update != 0).any(0)
     for _ in range(_OUTER_STEPS):
         marginals, inner = _natural(outer), outer
@@ -46,6 +46,7 @@ def double_loop(sweep: Sweeper, start: Iterate, tolerance: float) -> Iterate:
 
 
 def _natural(iterate: Iterate) -> Tensor:
+    """Return the marginals' natural parameters, precision and precision * mean, stacked."""
     precision = 1 / iterate.variance.clamp_min(1e-100)
     return torch.stack([precision, precision * iterate.mean])
 

@@ -47,16 +47,16 @@ class EP(IterativeRule):
     def _solve(self, prior: Prior, density: Density, start: Sites | None = None) -> Approximation:
         sweep = Sweeper(prior, density, self.max_steps)
         warm = [start] if start is not None and density.log_concave else []
-        best = self._settle(sweep, sweep.first(itertools.chain(warm, cold_starts(prior, density))))
+        best = self._converge(
+            sweep, sweep.first(itertools.chain(warm, cold_starts(prior, density)))
+        )
         # Fractional updates leave part of each site in its cavity, which keeps it proper.
         for fraction in () if density.log_concave else _FRACTIONS:
             failed = best.residual > self.tolerance
             if sweep.exhausted or not bool(failed.any()):
                 break
-            sweep.power = torch.where(
-                failed, torch.full_like(best.residual, fraction), sweep.fraction
-            )
-            best = self._settle(sweep, sweep.first([Sites(*best.sites)]))
+            sweep.power = torch.full_like(best.residual, fraction).where(failed, sweep.fraction)
+            best = self._converge(sweep, sweep.first([Sites(*best.sites)]))
         steps = sweep.steps
         sweep.return_to(best)
 
@@ -66,17 +66,14 @@ class EP(IterativeRule):
         gain = share - 1 - share.log() + cavity.variance * (power * summary.weights).square()
         site_term = (sweep.tilted.log_normalizer + 0.5 * gain) / power
         residual = best.residual.squeeze(-1)
+        converged = residual <= self.tolerance
+        tilted = sweep.tilted if sweep.power is None else None
         return Approximation(
-            sweep.posterior,
-            site_term,
-            residual,
-            residual <= self.tolerance,
-            steps,
-            sweep.power,
-            sweep.tilted if sweep.power is None else None,
+            sweep.posterior, site_term, residual, converged, steps, sweep.power, tilted
         )
 
-    def _settle(self, sweep: Sweeper, first: Iterate) -> Iterate:
+    def _converge(self, sweep: Sweeper, first: Iterate) -> Iterate:
+        """Run parallel EP. If it stalls, run the double loop and then parallel EP again."""
         best = parallel_ep(sweep, first, self.tolerance)
         if not sweep.exhausted and bool((best.residual > self.tolerance).any()):
             again = parallel_ep(sweep, double_loop(sweep, best, self.tolerance), self.tolerance)

@@ -62,7 +62,7 @@ class Laplace(IterativeRule):
             if bool(converged.all()) or search.steps >= self.max_steps:
                 break
         usable = posterior.summary.valid[..., None] & (settled | (residual[..., None] < 1))
-        if not bool(usable.all()):  # that last step is not to be trusted
+        if not bool(usable.all()):  # discard an unreliable last Newton step
             del posterior
             posterior = prior.condition(search.sites().where(usable, search.sites(safe=True)))
             require_proper(posterior.summary.valid)
@@ -71,7 +71,8 @@ class Laplace(IterativeRule):
         return Approximation(posterior, site_term, residual, converged, search.steps)
 
     def _fold_solver(self, found: Approximation, prior: Prior, density: Density) -> FoldSolver:
-        # A score is off by a small part of its fold's residual, but the n errors add up.
+        # A score's error is a small part of its fold's residual, but the n errors add up, so only
+        # small problems get a looser tolerance.
         slack = min(max(_MANY_FOLDS / prior.mean.shape[-1], 1.0), _MAX_SLACK)
         tolerance = slack * min(self.tolerance, MAX_TOLERANCE)
         mode = found.posterior.marginals.mean
@@ -87,14 +88,14 @@ class Laplace(IterativeRule):
         with torch.no_grad():
             implicit = found.posterior.solve(density.skew(latent))
         slope, _ = density.slope_and_curvature(latent.mean)
-        direct = taylor_site_term(density, latent) + (implicit.latent * slope).sum_to_size(
-            prior.shape
-        )
+        through_mode = (implicit.latent * slope).sum_to_size(prior.shape)
+        direct = taylor_site_term(density, latent) + through_mode
         through_prior = found.posterior.evidence_surrogate(prior, implicit.weights)
         return through_prior + zero_with_gradient(direct)
 
 
 def _residual(summary: Summary, density: Density) -> Tensor:
+    """Return the largest standardised change that one more site update would make."""
     mean, variance = summary.marginals
     slope, curvature = density.slope_and_curvature(mean)
     moves = torch.maximum(

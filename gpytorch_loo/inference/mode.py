@@ -17,7 +17,7 @@ ROUGH_MODE = (2.0, 12)  # the tolerance and steps of a search that only starts E
 _LENGTHS = (0.0, 1.0, 0.5, 1.5, 2.0, 4.0)
 _SHORTER_LENGTHS = (0.0, *(0.25**power for power in range(1, 25)))
 _ROUNDING = 1e-6  # nats; a log likelihood of large counts is a difference of huge terms
-_STEEP = 30.0  # a slope, in nats over the width of the likelihood
+_STEEP = 30.0  # a slope, in nats per width of the likelihood
 _APPROACHES = _RETREATS = 8
 _NEAR = 1.0  # a Newton decrement below which EM has chosen its mode
 _STATIONARY = 1e-3
@@ -50,7 +50,7 @@ class ModeSearch:
         self.steps = 0
         self.weights, self.latent = torch.zeros_like(prior.mean), prior.mean
         self.slope, self.curvature = density.slope_and_curvature(prior.mean)
-        self._objective = self._measure(self.weights, self.latent)
+        self._objective = self._log_joint(self.weights, self.latent)
         self._caution = torch.full_like(self._objective, float(not density.log_concave))
         if start is not None:
             self._try(start)
@@ -89,18 +89,19 @@ class ModeSearch:
         self.latent = latent.where(moved, self.latent)
         self.slope = slope.where(moved, self.slope)
         self.curvature = curvature.where(moved, self.curvature)
-        self._objective = self._measure(self.weights, self.latent)
+        self._objective = self._log_joint(self.weights, self.latent)
         return moved
 
-    def _measure(self, weights: Tensor, latent: Tensor) -> Tensor:
+    def _log_joint(self, weights: Tensor, latent: Tensor) -> Tensor:
         terms = self._density.log_prob(latent) - 0.5 * weights * (latent - self._prior.mean)
         return terms.sum(-1, keepdim=True).nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def _approach(self) -> None:
-        """Jump away from a steep start: far up an exponential, Newton gains one width a step.
+        """Jump from a start where the likelihood is steep to a point nearer the data.
 
-        The landmarks serve as Gaussian observations, with growing precision in the rows where the
-        likelihood is still too steep.
+        Far up an exponential, Newton's method gains only one width of the likelihood in each step.
+        So the landmarks are used as Gaussian observations, with growing precision in the rows where
+        the likelihood is still too steep.
         """
         location, width = self._density.landmark
         easy = ((self.slope * width).abs() < _STEEP) & self._objective.isfinite()
@@ -123,7 +124,7 @@ class ModeSearch:
         mean = self._prior.mean
         step = self._solver(sites.precision.expand_as(mean), sites.shift - sites.precision * mean)
         latent = mean + step.latent
-        better = step.valid[..., None] & (self._measure(step.weights, latent) > self._objective)
+        better = step.valid[..., None] & (self._log_joint(step.weights, latent) > self._objective)
         self._move(step.weights, latent, better)
         return latent
 
@@ -183,7 +184,7 @@ class ModeSearch:
         slack = _ROUNDING * (1 + 1e-6 * self._objective.abs())
 
         def best(lengths: Tensor) -> Tensor:
-            values = self._measure(
+            values = self._log_joint(
                 self.weights + lengths * step.weights, self.latent + lengths * step.latent
             )
             index = (values + slack * (lengths == 1)).argmax(0, keepdim=True)
@@ -195,7 +196,8 @@ class ModeSearch:
         length = best(column(_LENGTHS))
         if bool((length > 0).all()):
             return length
-        # The step runs into a wall of the likelihood. Stop close to it, where its curvature shows.
+        # The step runs into a steep wall of the likelihood. Stop close to the wall, so that the
+        # next step sees its curvature.
         short = best(column(_SHORTER_LENGTHS))
         for reach in (4.0, 4 ** (1 / 8), 4 ** (1 / 64), 4 ** (1 / 512)):
             short = best(short * reach ** (column(range(-8, 9)) / 8))

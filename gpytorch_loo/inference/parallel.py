@@ -54,7 +54,4 @@ def _anderson(current: Iterate, history: list[Tensor], rate: Tensor) -> Tensor:
     gram = basis @ basis.mT
     diagonal(gram).mul_(1 + 1e-8).add_(1e-300)
     weights, _ = torch.linalg.solve_ex(gram, basis @ target)
-    correction: Tensor = (
-        weights.movedim(-2, 0).nan_to_num(0, 0, 0) * (steps + rate * changes)
-    ).sum(1)
-    return correction
+    return (weights.movedim(-2, 0).nan_to_num(0, 0, 0) * (steps + rate * changes)).sum(1)

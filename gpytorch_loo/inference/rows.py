@@ -1,4 +1,4 @@
-"""Laplace's method for a log-concave likelihood of several latent values to a row."""
+"""Laplace's method for a log-concave likelihood of several latent values in each row."""
 
 import torch
 from torch import Tensor
@@ -10,15 +10,8 @@ from ..likelihoods.quadrature import leading
 from .rule import Approximation, require_proper, taylor_site_term
 
 # Where the likelihood is saturated it has no curvature, and a whole step is far too long.
-_LENGTHS = (
-    1.0,
-    2.0,
-    1.4,
-    0.7,
-    *(0.5**k for k in range(1, 9)),
-    *(0.25**k for k in range(5, 20)),
-    0.0,
-)
+_SHORT_LENGTHS = (*(0.5**k for k in range(1, 9)), *(0.25**k for k in range(5, 20)))
+_LENGTHS = (1.0, 2.0, 1.4, 0.7, *_SHORT_LENGTHS, 0.0)
 _ROUNDING = 1e-9
 
 

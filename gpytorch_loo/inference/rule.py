@@ -1,4 +1,4 @@
-"""What a site rule owes to the estimators and to training, and the rule for Gaussian noise."""
+"""The interface of an inference method that chooses sites, and the method for Gaussian noise."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -25,7 +25,8 @@ class Approximation:
     converged: Tensor  # (...)
     steps: int
     power: Tensor | None = None  # (..., 1), if EP needed fractional updates
-    tilted: Tilted | None = None  # at the full cavities, if the rule has computed it anyway
+    # the tilted moments at the cavities, if the rule has computed them
+    tilted: Tilted | None = None
 
     @property
     def log_evidence(self) -> Tensor:
@@ -33,13 +34,13 @@ class Approximation:
         return self.site_term.sum(-1) - self.posterior.summary.kl_divergence
 
     def state(self) -> dict[str, Any]:
-        """What takes O(n) memory, in built-in types and tensors."""
+        """Return the sites and the status as built-in types and tensors, for pickling."""
         status = self.site_term, self.residual, self.converged, self.steps
         return {"sites": tuple(self.posterior.sites), "status": status, "power": self.power}
 
     @staticmethod
     def from_state(state: dict[str, Any], prior: Prior) -> "Approximation":
-        """The inverse of `state`, at the cost of one factorisation."""
+        """Rebuild the approximation from `state`, at the cost of one factorisation."""
         site_term, residual, converged, steps = state["status"]
         posterior = prior.condition(Sites(*state["sites"]))
         return Approximation(posterior, site_term, residual, converged, steps, state["power"])
@@ -54,31 +55,32 @@ class SiteRule(ABC):
     def _solve(self, prior: Prior, density: Density, start: Sites | None = None) -> Approximation:
         """Find the sites, without gradients.
 
-        Laplace and EP use `start` only if it cannot change the answer. A variational start is the
-        model's own q, which is meant to choose the optimum.
+        Laplace and EP start from `start` only if the likelihood is log-concave, so that the start
+        cannot change the answer. Variational inference always uses `start`, which comes from the
+        model's trained q and is meant to choose among the optima.
         """
 
     @abstractmethod
     def _surrogate(self, found: Approximation, prior: Prior, density: Density) -> Tensor:
-        """Zero, with the gradient of the log evidence in the tensors of `prior` and `density`."""
+        """Return a zero with the log evidence's gradient in `prior` and `density`."""
 
     def _fold_solver(
         self, found: Approximation, prior: Prior, density: Density
     ) -> FoldSolver | None:
-        """How the other sites follow when some are removed. None if they stay as they are."""
+        """Return the solver that updates the other sites in a fold, or None if they are fixed."""
         return None
 
     def _refit_starts(
         self, found: Approximation, prior: Prior, density: Density
     ) -> list[Sites | None]:
-        """Return where a fold's refit starts: None is cold, as `infer` is.
+        """Return the initial sites of a fold's refits. None starts from scratch, as `infer` does.
 
-        The first start gives the answer. Any others only show whether there is a second one.
+        The first start gives the score. Any other starts only test for a second solution.
         """
         return [found.posterior.sites if prior.warm_refits else None]
 
     def _diagnose(self, found: Approximation, prior: Prior, density: Density) -> Diagnostics:
-        """Return what the user must be told about this run."""
+        """Return the diagnostics of this run, such as a failure to converge."""
         return Diagnostics()
 
 
@@ -93,7 +95,8 @@ class IterativeRule(SiteRule):
     tolerance: float
     max_steps: int
     _alternative: ClassVar[str]
-    _subject: ClassVar[str] = ""  # for the start of a sentence, if `_name` will not do
+    # the method's name at the start of a sentence, if it is not `_name`
+    _subject: ClassVar[str] = ""
 
     def __post_init__(self) -> None:
         require_stopping_rule(self.tolerance, self.max_steps)
@@ -101,7 +104,8 @@ class IterativeRule(SiteRule):
     def _diagnose(self, found: Approximation, prior: Prior, density: Density) -> Diagnostics:
         if bool(found.converged.all()):
             return Diagnostics()
-        # Several latent values to a row have Laplace's method alone, and a kink has EP alone.
+        # Suggest the other method only if it applies: several latent values in a row need Laplace's
+        # method, and a likelihood with a kink needs EP.
         works = not prior.in_rows and (density.smooth or self._alternative == "ep")
         diagnostic = findings.NOT_CONVERGED(
             method=self._subject or self._name,
@@ -116,7 +120,7 @@ class IterativeRule(SiteRule):
 
 
 def require_proper(valid: Tensor) -> None:
-    """Refuse a posterior that could not be factorised although its sites are sound."""
+    """Raise a `NumericalError` if a posterior with valid sites could not be factorised."""
     if not bool(valid.all()):
         raise NumericalError(
             "The posterior cannot be factorised in float64: the model's covariance is not "
@@ -126,9 +130,10 @@ def require_proper(valid: Tensor) -> None:
 
 
 def taylor_site_term(density: Density, latent: Marginals) -> Tensor:
-    """E log p(y | f), by its expansion at the mean. It is exact for Gaussian noise.
+    """Return E log p(y | f) by a second-order expansion at the mean: exact for Gaussian noise.
 
-    With the curvature at the mean, not the sites', the evidence's error is second order.
+    The curvature is taken at the mean, and not from the sites, so that the error of the evidence is
+    of second order in the residual.
     """
     _, curvature = density.slope_and_curvature(latent.mean)
     log_prob = density.log_prob(latent.mean)
@@ -136,13 +141,13 @@ def taylor_site_term(density: Density, latent: Marginals) -> Tensor:
 
 
 def zero_with_gradient(values: Tensor) -> Tensor:
-    """Zero, with the gradient of the sum over points."""
+    """Return a zero that has the gradient of `values.sum(-1)`."""
     return (values - values.detach()).sum(-1)
 
 
 @dataclass(frozen=True)
 class Exact(SiteRule):
-    """What Laplace's method and EP both come to when the density is Gaussian in f."""
+    """Exact inference for a likelihood that is Gaussian in f, where Laplace and EP coincide."""
 
     _name: ClassVar[str] = "exact"
 

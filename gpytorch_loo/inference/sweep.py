@@ -1,7 +1,8 @@
 """One parallel sweep of expectation propagation: factorise, form the cavities, match moments."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -44,35 +45,33 @@ class Iterate(NamedTuple):
         return Iterate(*(torch.where(keep, *pair) for pair in zip(self, other, strict=True)))
 
 
-class Sweeps(Protocol):
-    """The interface that `parallel_ep` needs: a map from sites to the next `Iterate`."""
+class Sweeps(ABC):
+    """A map from sites to the next `Iterate`, with a limit on the number of calls."""
 
-    density: Density
+    def __init__(self, density: Density, max_steps: int) -> None:
+        self.density, self.steps, self._max_steps = density, 0, max_steps
 
     @property
     def exhausted(self) -> bool:
         """Whether the maximum number of sweeps has been reached."""
+        return self.steps >= self._max_steps
 
+    @abstractmethod
     def __call__(self, sites: Tensor, /) -> Iterate:
-        """Sweep from these sites."""
+        """Sweep from these sites, and add one to `steps`."""
 
 
-class Sweeper:
-    """Runs sweeps on one problem and counts them. Only the last posterior stays in memory."""
+class Sweeper(Sweeps):
+    """Runs sweeps on one problem. Only the last posterior stays in memory."""
 
     posterior: SitePosterior
     tilted: Tilted
     last: Iterate
 
     def __init__(self, prior: Prior, density: Density, max_steps: int) -> None:
-        self.prior, self.density, self._max_steps = prior, density, max_steps
+        super().__init__(density, max_steps)
+        self.prior = prior
         self.power: Tensor | None = None
-        self.steps = 0
-
-    @property
-    def exhausted(self) -> bool:
-        """Whether the maximum number of sweeps has been reached."""
-        return self.steps >= self._max_steps
 
     @property
     def fraction(self) -> Tensor | float:
@@ -91,13 +90,8 @@ class Sweeper:
         target, proper = self._match(marginals)
         update = torch.stack(target.expand_as(sites[0])) - sites
         proper = proper & update.sum(0).isfinite().all(-1, keepdim=True)
-        self.last = Iterate(
-            sites,
-            update.where(proper, 0),
-            *self.posterior.marginals,
-            self.posterior.leverage,
-            proper,
-        )
+        moments = *self.posterior.marginals, self.posterior.leverage
+        self.last = Iterate(sites, update.where(proper, 0), *moments, proper)
         return self.last
 
     def _match(self, marginals: Tensor | None) -> tuple[Sites, Tensor]:

@@ -1,6 +1,6 @@
 """Variational inference: each site is the likelihood's Taylor expansion, averaged over q.
 
-That is the optimum of the ELBO over all Gaussian q. Setting every site so at once is a
+Such sites maximise the ELBO over all Gaussian q. Updating every site at once by that rule is a
 natural-gradient step of length one (Khan and Lin 2017).
 """
 
@@ -22,7 +22,7 @@ from .rule import Approximation, IterativeRule
 from .sweep import Iterate, Sweeper
 
 _ASCENT_STEPS = 30
-_ROUNDING = 1e-9  # of the ELBO, relative
+_ROUNDING = 1e-9  # the relative fall in the ELBO that is put down to rounding
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,8 @@ class Variational(IterativeRule):
     ) -> list[Sites | None]:
         if density.log_concave:
             return [found.posterior.sites]
-        # The model's q has seen the removed rows, and an untrained q is the prior.
+        # The model's q was trained on the removed rows too. So also start from an untrained q,
+        # which is the prior, and from scratch.
         untrained = density.expected_sites(
             Marginals(prior.mean, prior.variance.expand(prior.shape))
         )
@@ -106,7 +107,7 @@ class _NaturalSweeper(Sweeper):
         return self.density.expected_sites(latent), proper
 
     def _elbo(self) -> Tensor:
-        """At the last sweep's sites."""
+        """Return the ELBO at the sites of the last sweep, of shape (..., 1)."""
         summary = self.posterior.summary
         latent = summary.marginals.where(
             self.last.proper, Marginals(self.prior.mean, 0 * self.prior.mean)
@@ -115,11 +116,11 @@ class _NaturalSweeper(Sweeper):
         return value.unsqueeze(-1).where(self.last.proper, -torch.inf)
 
     def approach(self, current: Iterate) -> Iterate:
-        """Far from the optimum a whole step can be wild, so the ELBO must approve each one."""
+        """Ascend until the residual is below 1. Further out, undamped steps can diverge."""
         return self.ascend(current, current.residual > 1, enough=1.0)
 
     def ascend(self, current: Iterate, active: Tensor, enough: float = 0.0) -> Iterate:
-        """Damped steps, which are kept only if they raise the ELBO."""
+        """Take damped steps that raise the ELBO, until the residual is at most `enough`."""
         if not bool(active.any()):
             return current
         self.return_to(current)

@@ -64,7 +64,7 @@ class Likelihood(_OneDimensionalLikelihood):
             >>> round(likelihood.expected_log_prob(torch.zeros(1), f).item(), 3)
             -1.649
         """
-        if not self._has_own_forward():
+        if not self._keeps_builtin_forward():
             return super().expected_log_prob(observations, function_dist, *args, **kwargs)
         density = self._bind(_like(observations, function_dist.mean), kwargs)
         return self.quadrature(density.log_prob, function_dist)
@@ -91,13 +91,13 @@ class Likelihood(_OneDimensionalLikelihood):
             >>> likelihood.log_marginal(torch.tensor([1, 1000]), f).round(decimals=1)
             tensor([ -1.4000, -31.7000])
         """
-        if not self._has_own_forward():
+        if not self._keeps_builtin_forward():
             return super().log_marginal(observations, function_dist, *args, **kwargs)
         latent = marginals_of(function_dist)
         density = self._bind(_like(observations, latent.mean), kwargs)
         return density.log_predictive(latent).to(function_dist.mean)
 
-    def _has_own_forward(self) -> bool:
+    def _keeps_builtin_forward(self) -> bool:
         """Return False if a user's subclass replaced `forward`, so that `_density` is stale."""
         owner = next(cls for cls in type(self).__mro__ if "_density" in vars(cls))
         return getattr(self.forward, "__func__", None) is vars(owner)["forward"]
@@ -153,9 +153,8 @@ def marginals_of(distribution: MultivariateNormal) -> Marginals:
 
 
 def _like(values: Any, like: Tensor) -> Tensor:
-    return torch.as_tensor(
-        values if torch.is_tensor(values) else np.array(values), device=like.device
-    ).to(like)
+    array = values if torch.is_tensor(values) else np.array(values)
+    return torch.as_tensor(array, device=like.device).to(like)
 
 
 # Pickles of a likelihood with a prior name these two functions, so they must stay here.

@@ -30,6 +30,8 @@ class Probit(Density):
     """The density with P(y = 1) = Phi(f), where `sign` is 2 y - 1."""
 
     sign: Tensor
+    closed_form = True
+    _grain = 1.7
 
     def log_prob(self, f: Tensor) -> Tensor:
         return log_ndtr(self.sign * f)
@@ -48,14 +50,6 @@ class Probit(Density):
     @property
     def law(self) -> ProbitLaw:
         return ProbitLaw(self.sign.new_zeros(()))
-
-    @property
-    def _grain(self) -> float:
-        return 1.7
-
-    @property
-    def closed_form(self) -> bool:
-        return True
 
     def tilted(self, cavity: Marginals, power: Tensor | None = None) -> Tilted:
         if power is not None:
@@ -81,10 +75,11 @@ class Probit(Density):
 
 @dataclass(frozen=True)
 class Binomial(Density):
-    """The density of so many successes and failures, with success probability sigmoid(f)."""
+    """The density of the given `successes` and `failures`, with success probability sigmoid(f)."""
 
     successes: Tensor
     failures: Tensor
+    _grain = 2.0
 
     def log_prob(self, f: Tensor) -> Tensor:
         trials = self.successes + self.failures
@@ -104,18 +99,14 @@ class Binomial(Density):
     def law(self) -> BinomialLaw:
         return BinomialLaw(self.successes + self.failures)
 
-    @property
-    def _grain(self) -> float:
-        return 2.0
-
     def predictive_moments(self, latent: Marginals) -> Marginals:
         trials = self.successes + self.failures
-        rare = _log_chance(Marginals(-latent.mean.abs(), latent.variance), 1, 0).exp()
+        rare = _log_marginal_prob(Marginals(-latent.mean.abs(), latent.variance), 1, 0).exp()
         p, q = rare.where(latent.mean < 0, 1 - rare), (1 - rare).where(latent.mean < 0, rare)
         variance = trials * p * q
         if bool((trials > 1).any()):
             # Var(sigmoid f) = p q - E[sigmoid(f) sigmoid(-f)], and that mean is P(1 of 2) / 2.
-            spread = (p * q - 0.5 * _log_chance(latent, 1, 1).exp()).clamp_min(0)
+            spread = (p * q - 0.5 * _log_marginal_prob(latent, 1, 1).exp()).clamp_min(0)
             variance = variance + trials * (trials - 1) * spread
         return Marginals(trials * p, variance)
 
@@ -124,8 +115,8 @@ class Binomial(Density):
         return Marginals(mean, mean * f.neg().sigmoid())
 
 
-def _log_chance(latent: Marginals, successes: int, failures: int) -> Tensor:
-    """Return the log probability of so many successes and failures, with f integrated out."""
+def _log_marginal_prob(latent: Marginals, successes: int, failures: int) -> Tensor:
+    """Return the log probability of these counts of successes and failures, integrating out f."""
     one = latent.mean.new_ones(1)
     return Binomial(successes * one, failures * one).log_predictive(latent)
 
@@ -185,10 +176,10 @@ class LogitLikelihood(Likelihood):
             >>> round(gloo.likelihoods.LogitLikelihood().marginal(f).probs.item(), 2)
             0.78
         """
-        if not self._has_own_forward():
+        if not self._keeps_builtin_forward():
             return super().marginal(function_dist, *args, **kwargs)
         latent = marginals_of(function_dist)
-        logits = _log_chance(latent, 1, 0) - _log_chance(latent, 0, 1)
+        logits = _log_marginal_prob(latent, 1, 0) - _log_marginal_prob(latent, 0, 1)
         return self.forward(logits.to(function_dist.mean), **kwargs)
 
     def _density(self, y: Tensor, data: dict[str, Tensor]) -> Density:

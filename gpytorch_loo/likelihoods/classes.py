@@ -1,7 +1,7 @@
 """Softmax class probabilities under Gaussian logits, by quasi-Monte Carlo.
 
-The samples are a fixed set of scrambled Sobol points, moved to the mode of the integrand, where
-the importance weights are bounded. A row gets more of them until its standard error is small.
+The samples are a fixed set of scrambled Sobol points, centred on the mode of the integrand so that
+the importance weights are bounded. Each row takes more samples until its standard error is small.
 """
 
 import functools
@@ -16,19 +16,21 @@ from ..gaussian.triangular import diagonal, identity, times
 
 _SCRAMBLES, _FIRST, _MOST, _MOST_FOR_MEANS = 8, 2**7, 2**14, 2**11  # samples in each scramble
 _SMOOTH = 2**8  # samples in each scramble, for a training objective
-_AIM = 1e-4  # the standard error at which a row stops sampling
+_TARGET_ERROR = 1e-4  # the standard error at which a row stops sampling
 _NEWTON_STEPS = 12
 _JITTER = 1e-12  # relative; the covariance is singular if there are fewer latent values than logits
 
 
-def log_chance(logits: Marginals, labels: Tensor, *, rough: bool = False) -> tuple[Tensor, Tensor]:
+def log_class_prob(
+    logits: Marginals, labels: Tensor, *, rough: bool = False
+) -> tuple[Tensor, Tensor]:
     """Return log E softmax(logits)[label] and its standard error, each of shape (..., n).
 
     The logits have means (classes, ..., n) and covariances (classes, classes, ..., n). With
     `rough`, the target standard error applies to the probability and not to its logarithm.
     """
     classes, shape = len(logits.mean), logits.mean.shape[1:]
-    mean, root = _against(logits, labels.expand(shape))
+    mean, root = _contrasts(logits, labels.expand(shape))
     level, offset, slope = _centred(mean, root, _mode(mean, root))
     points = _points(classes - 1, mean.device)
     sums, counts = mean.new_zeros(len(mean), _SCRAMBLES), torch.zeros_like(level)
@@ -42,16 +44,16 @@ def log_chance(logits: Marginals, labels: Tensor, *, rough: bool = False) -> tup
         counts[busy] = stop
         value = level + (sums.mean(-1) / counts).log()
         error = sums.std(-1) / sums.mean(-1) / _SCRAMBLES**0.5
-        busy = ((error * value.exp() if rough else error) > _AIM).nonzero().squeeze(1)
+        busy = ((error * value.exp() if rough else error) > _TARGET_ERROR).nonzero().squeeze(1)
         if not len(busy) or stop == (_MOST_FOR_MEANS if rough else _MOST):
             return value.view(shape), error.view(shape)
         start, stop = stop, 2 * stop
 
 
-def smooth_log_chance(logits: Marginals, labels: Tensor) -> Tensor:
-    """Return the value of `log_chance` from a fixed number of samples, so it is differentiable."""
+def smooth_log_class_prob(logits: Marginals, labels: Tensor) -> Tensor:
+    """Return `log_class_prob`'s value from a fixed number of samples, so it is differentiable."""
     shape = logits.mean.shape[1:]
-    mean, root = _against(logits, labels.expand(shape))
+    mean, root = _contrasts(logits, labels.expand(shape))
     shift = _mode(mean.detach(), root.detach())
     level, offset, slope = _centred(mean, root, shift - _newton_step(mean, root, shift))
     z = _points(len(logits.mean) - 1, mean.device)[:, :_SMOOTH].flatten(1)
@@ -69,21 +71,21 @@ def _centred(mean: Tensor, root: Tensor, shift: Tensor) -> tuple[Tensor, Tensor,
     return level, centre.log_softmax(-1).unsqueeze(-1), root + shift.unsqueeze(-2)
 
 
-def chances(logits: Marginals, labels: Tensor) -> Tensor:
+def class_probs(logits: Marginals, labels: Tensor) -> Tensor:
     """Return every class's probability, of shape (..., n, classes).
 
-    The observed class gets the accurate value of `log_chance`. The other classes get rough values,
+    The observed class gets the accurate value of `log_class_prob`. The others get rough values,
     rescaled so that each row sums to one.
     """
     classes = range(len(logits.mean))
-    each = [log_chance(logits, labels.new_tensor(k), rough=True)[0] for k in classes]
+    each = [log_class_prob(logits, labels.new_tensor(k), rough=True)[0] for k in classes]
     is_label = labels.unsqueeze(-1) == labels.new_tensor(classes)
-    observed = log_chance(logits, labels)[0].clamp_max(0).unsqueeze(-1)
+    observed = log_class_prob(logits, labels)[0].clamp_max(0).unsqueeze(-1)
     shares = torch.stack(each, -1).masked_fill(is_label, -torch.inf).softmax(-1)
     return torch.where(is_label, observed.exp(), shares * -observed.expm1())
 
 
-def _against(logits: Marginals, labels: Tensor) -> tuple[Tensor, Tensor]:
+def _contrasts(logits: Marginals, labels: Tensor) -> tuple[Tensor, Tensor]:
     """Write the logits minus the observed class's logit as mean + root z, with z standard normal.
 
     The observed class comes first, and the batch and the rows are flattened into one axis:
@@ -114,10 +116,10 @@ def _mode(mean: Tensor, root: Tensor) -> Tensor:
 
 
 def _newton_step(mean: Tensor, root: Tensor, z: Tensor) -> Tensor:
-    chance = (mean + times(root, z)).softmax(-1)
-    pull = times(root.mT, chance)
+    probs = (mean + times(root, z)).softmax(-1)
+    pull = times(root.mT, probs)
     centred = root - pull.unsqueeze(-2)
-    hessian = centred.mT @ (chance.unsqueeze(-1) * centred) + identity(z.shape[-1], z)
+    hessian = centred.mT @ (probs.unsqueeze(-1) * centred) + identity(z.shape[-1], z)
     return torch.linalg.solve_ex(hessian, z + pull).result
 
 

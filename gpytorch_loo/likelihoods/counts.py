@@ -26,6 +26,7 @@ class Poisson(Density):
 
     y: Tensor
     log_exposure: Tensor
+    _growth = 1.0
 
     def log_prob(self, f: Tensor) -> Tensor:
         # Expanded about the count, so that no large terms that depend on f cancel.
@@ -47,10 +48,6 @@ class Poisson(Density):
     def law(self) -> PoissonLaw:
         return PoissonLaw(self.log_exposure)
 
-    @property
-    def _growth(self) -> float:
-        return 1.0
-
     def predictive_moments(self, latent: Marginals) -> Marginals:
         mean = (latent.mean + 0.5 * latent.variance + self.log_exposure).exp()
         return Marginals(mean, mean + mean.square() * latent.variance.expm1())
@@ -63,14 +60,11 @@ class NegativeBinomial(Density):
     y: Tensor
     log_exposure: Tensor
     dispersion: Tensor
+    _grain = 2.0
 
     @property
     def law(self) -> NegativeBinomialLaw:
         return NegativeBinomialLaw(self.log_exposure, self.dispersion)
-
-    @property
-    def _grain(self) -> float:
-        return 2.0
 
     def _logits(self, f: Tensor) -> Tensor:
         return f + (self.log_exposure - self.dispersion.log())

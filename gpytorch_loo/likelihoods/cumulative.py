@@ -87,15 +87,15 @@ def student_cdf(error: Tensor, noise: Tensor, deg_free: Tensor, variance: Tensor
     return total / mass
 
 
-def mean_chance(chance: Callable[[Tensor], Tensor], latent: Marginals) -> Tensor:
-    """Return E chance(f) under `latent`, to about 1e-7. `latent` must have the result's shape.
+def mean_probability(probability: Callable[[Tensor], Tensor], latent: Marginals) -> Tensor:
+    """Return E probability(f) under `latent`, to about 1e-7. `latent` has the result's shape.
 
-    The trapezoid rule doubles its nodes until two successive estimates agree. If `chance` has a
-    step too sharp for that, the adaptive rule takes over.
+    The trapezoid rule doubles its nodes until two successive estimates agree. If `probability` has
+    a step that is too sharp for that rule, the adaptive rule takes over.
     """
     mean, scale = latent.mean, latent.variance.sqrt()
     if not bool((scale > 0).any()):
-        return chance(mean)
+        return probability(mean)
     total = mass = mean.new_zeros(())
     intervals, previous = _FIRST, None
     while intervals <= _MOST:
@@ -103,13 +103,13 @@ def mean_chance(chance: Callable[[Tensor], Tensor], latent: Marginals) -> Tensor
         z = z if previous is None else z[1::2]
         for run in spans(len(z), mean.numel(), mean.device, least=1):
             weights = (-0.5 * z[run].square()).exp()
-            values = chance(mean + scale * leading(z[run], mean))
+            values = probability(mean + scale * leading(z[run], mean))
             total, mass = total + torch.tensordot(weights, values, 1), mass + weights.sum()
         if previous is not None and not bool(((total / mass - previous).abs() > _AGREEMENT).any()):
             return total / mass
         intervals, previous = 2 * intervals, total / mass
     require_memory(mean.shape, _ARRAYS, mean.device, "integrating the distribution of y")
-    # Integrating 1 + chance turns the rule's relative tolerance into an absolute one.
+    # Integrating 1 + probability turns the rule's relative tolerance into an absolute one.
     landmark = Landmark(mean, scale.where(scale > 0, 1e-100))
-    integral = integrate(lambda f: chance(f).log1p(), latent, landmark)
+    integral = integrate(lambda f: probability(f).log1p(), latent, landmark)
     return integral.log_value.expm1().clamp(0, 1).masked_fill(total.isnan(), math.nan)

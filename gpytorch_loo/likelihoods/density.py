@@ -25,14 +25,14 @@ class Tilted(NamedTuple):
     error: Tensor  # a bound on the error of `log_normalizer`
 
 
-class Shape(NamedTuple):
+class TiltedMoments(NamedTuple):
     """The higher moments of a tilted distribution. Below, z is its standardised value."""
 
     variance: Tensor
     skewness: Tensor
     kurtosis: Tensor  # in excess of a Gaussian's
-    lean: Tensor  # the covariance of z and `log_prob`, with a gradient through `log_prob` alone
-    spread: Tensor  # the covariance of z^2 and `log_prob`, with the same kind of gradient
+    with_z: Tensor  # the covariance of z and `log_prob`, with a gradient through `log_prob` alone
+    with_square: Tensor  # the covariance of z^2 and `log_prob`, with the same kind of gradient
 
 
 class Density(ABC):
@@ -52,12 +52,12 @@ class Density(ABC):
     @property
     @abstractmethod
     def landmark(self) -> Landmark:
-        """Roughly where the likelihood has its peak or its step."""
+        """The location and width of the likelihood's peak or step in f, which guide quadrature."""
 
     @property
     @abstractmethod
     def law(self) -> Law | None:
-        """The distribution function of y, or None for a softmax, whose mean gives every class."""
+        """The distribution function of y. None for a softmax, whose mean has all probabilities."""
 
     @abstractmethod
     def predictive_moments(self, latent: Marginals) -> Marginals:
@@ -122,7 +122,7 @@ class Density(ABC):
         """Return log E p(y | f)^power under `latent`, differentiable in it and the parameters."""
         return log_expectation(self._raised(power), latent, self.landmark)
 
-    def tilted_shape(self, cavity: Marginals, power: Tensor | None = None) -> Shape:
+    def tilted_shape(self, cavity: Marginals, power: Tensor | None = None) -> TiltedMoments:
         """Return the tilted moments that determine the derivatives of EP's site update."""
         with torch.no_grad():
             integral = integrate(self._raised(power), cavity, self.landmark)
@@ -133,12 +133,14 @@ class Density(ABC):
             first, second = weights * z, weights * (z.square() - 1)
             skewness, kurtosis = (second * z).sum(0), (second * z.square()).sum(0) - 2
             likeliest = f.gather(0, weights.argmax(0, keepdim=True))
-        lean = spread = torch.zeros_like(skewness)
+        with_z = with_square = torch.zeros_like(skewness)
         if self.log_prob(likeliest).requires_grad:
             # A node without mass may overflow, and zero times infinity would spoil the gradient.
             values = self.log_prob(f.where(weights > _NO_MASS, likeliest))
-            lean, spread = (first * values).sum(0), (second * values).sum(0)
-        return Shape(integral.variance * integral.scale.square(), skewness, kurtosis, lean, spread)
+            with_z, with_square = (first * values).sum(0), (second * values).sum(0)
+        return TiltedMoments(
+            integral.variance * integral.scale.square(), skewness, kurtosis, with_z, with_square
+        )
 
     def _raised(self, power: Tensor | None) -> LogFunction:
         return self.log_prob if power is None else lambda f: power * self.log_prob(f)
@@ -172,12 +174,12 @@ class Density(ABC):
 
     @property
     def _grain(self) -> Tensor | float | None:
-        """The `grain` argument of `by_trapezoids`, or None if that rule may not suit `log_prob`."""
+        """The distance in f over which `log_prob` is smooth (see `by_trapezoids`), or None."""
         return self.landmark.width if self.smooth else None
 
     @property
     def _growth(self) -> Tensor | float | None:
-        """The rate k if `log_prob` is a + b f - c exp(k f), which has exact means; else None."""
+        """The rate k if `log_prob` is a + b f - c exp(k f), whose expectations are closed forms."""
         return None
 
     def reported(self, latent: Marginals) -> Marginals:

@@ -11,7 +11,7 @@ from .quadrature import Landmark, LogFunction, integrate, leading
 from .special import LOG_2PI
 
 _REACH = 6.75  # standard deviations
-_MAX_GRAINS = 8.0  # per standard deviation; beyond that the adaptive rule needs fewer nodes
+_MAX_GRAINS = 8.0  # grains in a standard deviation, above which the adaptive rule is cheaper
 _NO_MASS = -32.0  # the log weight below which a node that overflows is ignored
 
 

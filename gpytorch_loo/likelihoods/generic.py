@@ -22,6 +22,8 @@ _MAX_ROUNDS = 24
 class Generic(Density):
     """The density of y, of full shape (..., n), under the distribution `conditional(f)`."""
 
+    _grain = None  # nothing is known of the smoothness
+
     def __init__(self, y: Tensor, conditional: "partial[Distribution]") -> None:
         self._y, self._conditional = y, conditional
 
@@ -41,10 +43,6 @@ class Generic(Density):
     def law(self) -> WrittenLaw:
         forward = UserCode(self._conditional.func)
         return WrittenLaw(forward, self.landmark.location, self._conditional.keywords)
-
-    @property
-    def _grain(self) -> None:
-        return None
 
     def derivatives(self, f: Tensor) -> Derivatives:
         return Derivatives(*self._differentiate(f, 3))
@@ -116,7 +114,7 @@ class Generic(Density):
             first, second = parts(f)
             return 2 * first.hypot(second.sqrt()).log()
 
-        # One rule, adapted to E[y^2 | f], serves both moments.
+        # One set of quadrature nodes, adapted to E[y^2 | f], serves both moments.
         integral = integrate(log_square, latent, self.landmark)
         z, log_weights = integral.nodes()
         weights = log_weights.exp()
@@ -128,18 +126,16 @@ class Generic(Density):
         total = average(first)
         spread = average(second + (first - total).square())
         spread = torch.where(total.isfinite(), spread, math.inf)
-        return Marginals(
-            torch.where(has_mean, total, mean), torch.where(has_variance, spread, variance)
-        )
+        return Marginals(total.where(has_mean, mean), spread.where(has_variance, variance))
 
     @as_written()
     def conditional_moments(self, f: Tensor) -> Marginals:
         distribution = self._conditional(f)
         if classes := count_classes(distribution):  # `Categorical`, for one, states no moments
             labels = leading(torch.arange(classes, dtype=f.dtype, device=f.device), f)
-            chances = torch.stack([distribution.log_prob(k.expand_as(f)) for k in labels]).exp()
-            mean = (chances * labels).sum(0)
-            return Marginals(mean, (chances * (labels - mean).square()).sum(0))
+            probs = torch.stack([distribution.log_prob(k.expand_as(f)) for k in labels]).exp()
+            mean = (probs * labels).sum(0)
+            return Marginals(mean, (probs * (labels - mean).square()).sum(0))
 
         def moment(name: str) -> Tensor:
             try:
@@ -183,7 +179,7 @@ def _find_landmark(log_function: LogFunction, y: Tensor) -> Landmark:
 
 
 def _climb(evaluate: LogFunction, grid: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-    """Refine the grid around its highest value until that is level; return the peak and height."""
+    """Refine the grid around its maximum until the top is flat; return the peak and its height."""
     for _ in range(_MAX_ROUNDS):
         top, index = values.max(0, keepdim=True)
         peak = grid.gather(0, index)[0]

@@ -9,7 +9,14 @@ import torch
 from torch import Tensor
 
 from ..gaussian.base import Marginals
-from .cumulative import beta_cdf, binomial_cdf, mean_chance, normal_cdf, poisson_cdf, student_cdf
+from .cumulative import (
+    beta_cdf,
+    binomial_cdf,
+    mean_probability,
+    normal_cdf,
+    poisson_cdf,
+    student_cdf,
+)
 
 
 class Support(NamedTuple):
@@ -100,7 +107,7 @@ class ByQuadrature(Law):
         """Return P(y <= value | f)."""
 
     def cdf(self, value: Tensor, latent: Marginals) -> Tensor:
-        return mean_chance(lambda f: self.given(value, f), latent)
+        return mean_probability(lambda f: self.given(value, f), latent)
 
 
 class NormalLaw(Law, stored_as="normal"):
@@ -177,21 +184,19 @@ class BinomialLaw(ByQuadrature, stored_as="binomial"):
         return binomial_cdf(value, self.parameters[0], f)
 
 
-class _Counts(ByQuadrature):
-    @property
-    def support(self) -> Support:
-        return Support(0, discrete=True)
-
-
-class PoissonLaw(_Counts, stored_as="poisson"):
+class PoissonLaw(ByQuadrature, stored_as="poisson"):
     """Poisson counts with a log link. The parameter is the log exposure."""
+
+    support = Support(0, discrete=True)
 
     def given(self, value: Tensor, f: Tensor) -> Tensor:
         return poisson_cdf(value, (f + self.parameters[0]).exp())
 
 
-class NegativeBinomialLaw(_Counts, stored_as="negative binomial"):
+class NegativeBinomialLaw(ByQuadrature, stored_as="negative binomial"):
     """Negative binomial counts. The parameters are the log exposure and the dispersion."""
+
+    support = Support(0, discrete=True)
 
     def given(self, value: Tensor, f: Tensor) -> Tensor:
         log_exposure, dispersion = self.parameters
@@ -201,9 +206,7 @@ class NegativeBinomialLaw(_Counts, stored_as="negative binomial"):
 class SurvivalLaw(Law):
     """Times with log y = f + scale * e. The parameters are the scale and the event indicator."""
 
-    @property
-    def support(self) -> Support:
-        return Support(0)
+    support = Support(lower=0)
 
     def censoring(self, y: Tensor) -> Tensor:
         return 1 - self.parameters[1]

@@ -1,6 +1,5 @@
 """Ordered classes, by the cumulative probit model."""
 
-import numbers
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,13 +11,14 @@ from gpytorch.utils.transforms import inv_softplus
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..errors import require
+from ..errors import require_count
 from ..gaussian.base import Marginals
 from .base import Likelihood
 from .density import Density
 from .laws import ProbitLaw
 from .quadrature import Landmark
 from .special import Derivatives, log_ndtr, log_ndtr_derivatives
+from .support import require_classes
 
 
 class Ordinal(Density):
@@ -30,7 +30,7 @@ class Ordinal(Density):
         self._inner = (y > 0) & ~self._last
         batch_shape = torch.broadcast_shapes(y.shape[:-1], cutpoints.shape[:-1])
         index = y.long().expand(*batch_shape, -1)
-        # The outer classes have one edge. Padding gives them a finite second, which is ignored.
+        # The first and last classes have one cutpoint. Padding adds a finite second, never used.
         padded = torch.cat([cutpoints[..., :1] - 1, cutpoints, cutpoints[..., -1:] + 1], -1)
         padded = padded.expand(*batch_shape, -1)
         self._lower, self._upper = padded.gather(-1, index), padded.gather(-1, index + 1)
@@ -89,9 +89,8 @@ def _class_log_probs(latent: Marginals, cutpoints: Tensor) -> Tensor:
     """Return log P(y = k) with f integrated out, of shape (..., n, classes)."""
     spread = (1 + latent.variance).sqrt().unsqueeze(-1)
     classes = torch.arange(cutpoints.shape[-1] + 1, device=cutpoints.device)
-    return Ordinal(classes, cutpoints.unsqueeze(-2) / spread).log_prob(
-        latent.mean[..., None] / spread
-    )
+    density = Ordinal(classes, cutpoints.unsqueeze(-2) / spread)
+    return density.log_prob(latent.mean[..., None] / spread)
 
 
 class OrdinalLikelihood(Likelihood):
@@ -128,8 +127,7 @@ class OrdinalLikelihood(Likelihood):
         cutpoints_prior: Prior | None = None,
         cutpoints_constraint: Interval | None = None,
     ) -> None:
-        if not (isinstance(num_classes, numbers.Integral) and num_classes >= 2):
-            raise ValueError(f"num_classes must be an integer, 2 or more, but is {num_classes!r}.")
+        require_count("num_classes", num_classes, 2)
         super().__init__()
         self.num_classes = int(num_classes)
         raw = _encode(torch.arange(num_classes - 1) - (num_classes - 2) / 2)
@@ -196,7 +194,7 @@ class OrdinalLikelihood(Likelihood):
             >>> gloo.likelihoods.OrdinalLikelihood(3).marginal(f).probs.detach().round(decimals=2)
             tensor([[0.4000, 0.2000, 0.4000]])
         """
-        if not self._has_own_forward():
+        if not self._keeps_builtin_forward():
             return super().marginal(function_dist, *args, **kwargs)
         return self._classes(function_dist.mean, function_dist.variance, kwargs)
 
@@ -206,13 +204,8 @@ class OrdinalLikelihood(Likelihood):
         return base_distributions.Categorical(logits=logits)
 
     def _density(self, y: Tensor, data: dict[str, Tensor]) -> Density:
-        require(
-            (y >= 0) & (y < self.num_classes) & (y == y.round()),
-            "y",
-            y,
-            f"a class from 0 to {self.num_classes - 1} for {type(self).__name__}",
-            "Number the classes from 0 in their order, or change num_classes.",
-        )
+        remedy = "Number the classes from 0 in their order, or change num_classes."
+        require_classes(y, self.num_classes, type(self).__name__, remedy)
         return Ordinal(y, self.cutpoints.to(y))
 
 

@@ -2,7 +2,7 @@
 
 The rule is adaptive Clenshaw-Curtis in log space. Its first panels follow both the Gaussian
 and the likelihood's landmark, and each round splits every point's worst panels, so the nodes
-end up on the tilted distribution: narrow, stepped, kinked or bimodal as it may be. A panel's
+follow the tilted distribution even if it is narrow, stepped, kinked or bimodal. A panel's
 ends are among its nodes, so a step cannot hide at its edge.
 
 Functions take nodes of shape (samples, ..., n), like the `forward` of a GPyTorch likelihood.
@@ -39,14 +39,14 @@ class Landmark(NamedTuple):
 
 
 class Integral(NamedTuple):
-    """The integral, and the tilted moments of z = (f - mean) / scale."""
+    """The log integral, and the mean and variance of z = (f - mean) / scale under the integrand."""
 
     log_value: Tensor
     mean: Tensor
     variance: Tensor
     scale: Tensor
     error: Tensor  # a bound on the relative error
-    edges: Tensor  # of the panels in z: (2, panels, ..., n)
+    edges: Tensor  # the panels' lower and upper ends in z: (2, panels, ..., n)
 
     def nodes(self) -> tuple[Tensor, Tensor]:
         """Return the nodes z and their log weights, Gaussian included, each (samples, ..., n)."""
@@ -114,6 +114,7 @@ def scale_of(latent: Marginals, landmark: Landmark) -> Tensor:
 
 
 def _first_breaks(location: Tensor, width: Tensor) -> Tensor:
+    """Return the ends of the initial panels, from a landmark in standard deviations."""
     gaussian = leading(location.new_tensor(_GAUSSIAN_EDGES), location).expand(-1, *location.shape)
     ends = torch.stack([location.clamp_max(0) - _REACH, location.clamp_min(0) + _REACH])
     near = location + width * leading(location.new_tensor(_LANDMARK_EDGES), location)
@@ -130,15 +131,9 @@ def _measure(edges: Tensor, log_function: LogFunction, mean: Tensor, scale: Tens
     sums = _tables(z.device)[1] @ values.flatten(1)
     mass, first, second, odd, even = sums.view(-1, *peak.shape)
     first = first / mass
-    return torch.stack(
-        [
-            *edges,
-            peak + (half * mass).log(),
-            peak + (half * (odd.abs() + even.abs())).log(),
-            edges[0] + half * (1 + first),
-            half.square() * (second / mass - first.square()).clamp_min(0),
-        ]
-    )
+    log_mass, log_error = peak + (half * mass).log(), peak + (half * (odd.abs() + even.abs())).log()
+    variance = half.square() * (second / mass - first.square()).clamp_min(0)
+    return torch.stack([*edges, log_mass, log_error, edges[0] + half * (1 + first), variance])
 
 
 def _finite(log_values: Tensor) -> Tensor:

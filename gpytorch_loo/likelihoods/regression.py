@@ -66,13 +66,10 @@ class Gaussian(_Additive):
 
 @dataclass(frozen=True)
 class StudentT(_Additive):
-    """Student-t errors."""
+    """Student-t errors with squared scale `noise` and `deg_free` degrees of freedom."""
 
     deg_free: Tensor
-
-    @property
-    def log_concave(self) -> bool:
-        return False
+    log_concave = False
 
     @property
     def law(self) -> StudentLaw:
@@ -99,9 +96,9 @@ class StudentT(_Additive):
         )
 
     def safe_curvature(self, f: Tensor, curvature: Tensor) -> Tensor:
-        """The expected precision in the scale mixture, which makes a Newton step an EM step.
+        """Return the expected precision of the Student-t as a scale mixture of Gaussians.
 
-        See Vanhatalo, Jylanki and Vehtari 2009.
+        With this curvature a Newton step is an EM step (Vanhatalo, Jylanki and Vehtari 2009).
         """
         return (self.deg_free + 1) / (self.deg_free * self.noise + (self.y - f).square())
 
@@ -113,13 +110,11 @@ class StudentT(_Additive):
 class DoubleExponential(_Additive):
     """Laplace-distributed errors, whose log density has a kink at y."""
 
+    smooth = False
+
     @property
     def law(self) -> LaplaceLaw:
         return LaplaceLaw(self.noise)
-
-    @property
-    def smooth(self) -> bool:
-        return False
 
     def log_prob(self, f: Tensor) -> Tensor:
         scale = self.noise.sqrt()

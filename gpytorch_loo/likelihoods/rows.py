@@ -11,7 +11,7 @@ from torch import Tensor
 from ..gaussian.base import Marginals, Sites
 from ..gaussian.blocks import leading_blocks, trailing
 from ..gaussian.triangular import diagonal, identity, times
-from .classes import chances, log_chance, smooth_log_chance
+from .classes import class_probs, log_class_prob, smooth_log_class_prob
 from .density import Density, Tilted
 from .laws import NormalLaw
 from .quadrature import Landmark, leading
@@ -87,14 +87,8 @@ class Softmax(RowDensity):
 
     labels: Tensor
     mixing: Tensor
-
-    @property
-    def law(self) -> None:
-        return None
-
-    @property
-    def max_error(self) -> float:
-        return 5e-3
+    law = None
+    max_error = 5e-3
 
     def _mix(self, f: Tensor) -> Tensor:
         return torch.tensordot(self.mixing, f, 1)
@@ -106,31 +100,31 @@ class Softmax(RowDensity):
         return self._mix(f).log_softmax(0).where(self._is_label(f), 0).sum(0)
 
     def slope_and_curvature(self, f: Tensor) -> tuple[Tensor, Tensor]:
-        chance, mixing = self._mix(f).softmax(0), self.mixing
-        average = torch.tensordot(mixing.T, chance, 1)
-        square = torch.tensordot(mixing.T[:, None] * mixing.T, chance, 1)
+        probs, mixing = self._mix(f).softmax(0), self.mixing
+        average = torch.tensordot(mixing.T, probs, 1)
+        square = torch.tensordot(mixing.T[:, None] * mixing.T, probs, 1)
         slope = torch.tensordot(mixing.T, self._is_label(f).to(f), 1) - average
         return slope, square - average[:, None] * average
 
     def skew(self, latent: Marginals) -> Tensor:
-        chance, covariance = self._mix(latent.mean).softmax(0), self._logits(latent).variance
+        probs, covariance = self._mix(latent.mean).softmax(0), self._logits(latent).variance
         # The variance of each logit about the logits' mean, up to a term that all logits share
-        spread = covariance.diagonal().movedim(-1, 0) - 2 * (covariance * chance).sum(1)
-        centred = spread - (chance * spread).sum(0)
-        return -0.5 * torch.tensordot(self.mixing.T, chance * centred, 1)
+        spread = covariance.diagonal().movedim(-1, 0) - 2 * (covariance * probs).sum(1)
+        centred = spread - (probs * spread).sum(0)
+        return -0.5 * torch.tensordot(self.mixing.T, probs * centred, 1)
 
     def _logits(self, latent: Marginals) -> Marginals:
         covariance = self._mix(self._mix(latent.variance).transpose(0, 1))
         return Marginals(self._mix(latent.mean), covariance)
 
     def tilted(self, cavity: Marginals, power: Tensor | None = None) -> Tilted:
-        value, error = log_chance(self._logits(cavity), self.labels)
+        value, error = log_class_prob(self._logits(cavity), self.labels)
         return Tilted(value, Sites.flat(value), error)  # EP never uses these sites
 
     def smooth_log_predictive(self, latent: Marginals) -> Tensor:
         """Return `log_predictive` from a fixed number of samples, so that it is differentiable."""
-        return smooth_log_chance(self._logits(latent), self.labels)
+        return smooth_log_class_prob(self._logits(latent), self.labels)
 
     def predictive_moments(self, latent: Marginals) -> Marginals:
-        chance = chances(self._logits(latent), self.labels)
-        return Marginals(chance, chance * (1 - chance))
+        probs = class_probs(self._logits(latent), self.labels)
+        return Marginals(probs, probs * (1 - probs))

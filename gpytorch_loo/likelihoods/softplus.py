@@ -1,4 +1,4 @@
-"""GPyTorch's count likelihoods, whose softplus link underflows in their own `forward`."""
+"""GPyTorch's count likelihoods in log space, since their `forward` underflows at very low f."""
 
 from functools import partial
 
@@ -14,7 +14,7 @@ _LINEAR_BELOW = -36.0
 
 
 class SoftplusCounts(Generic):
-    """Poisson counts with rate softplus(f), or negative binomial ones with a multiple as size."""
+    """Poisson counts of rate softplus(f), or negative binomial ones of size c * softplus(f)."""
 
     def __init__(self, y: Tensor, conditional: "partial[Distribution]") -> None:
         super().__init__(y, conditional)

@@ -11,7 +11,7 @@ LOG_2PI = math.log(2 * math.pi)
 _FAR_TAIL = 25.0
 _STIRLING = 1e4
 
-#: The log of the standard normal distribution function, with the type that torch leaves out
+#: log Phi(z), with the type annotation that torch omits
 log_ndtr: Callable[[Tensor], Tensor] = torch.special.log_ndtr
 
 

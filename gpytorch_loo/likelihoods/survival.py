@@ -78,11 +78,7 @@ class _Normal(_Noise):
     def derivatives(self, e: Tensor, event: Tensor) -> Derivatives:
         first, second, third = log_ndtr_derivatives(-e)
         seen = event > 0
-        return Derivatives(
-            -torch.where(seen, e, first),
-            torch.where(seen, -1, second),
-            torch.where(seen, 0, -third),
-        )
+        return Derivatives(-e.where(seen, first), second.where(~seen, -1), -third.where(~seen, 0))
 
     def quantile(self, p: Tensor) -> Tensor:
         return torch.special.ndtri(p)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..gaussian.base import Marginals, Sites
 from ..gaussian.features import spans
-from .density import Density, Shape, Tilted
+from .density import Density, Tilted, TiltedMoments
 from .quadrature import Landmark
 from .special import Derivatives
 
@@ -53,7 +53,7 @@ class _Wrapper(Density):
     def log_predictive(self, latent: Marginals, power: Tensor | None = None) -> Tensor:
         return self._integral("log_predictive", latent, power)
 
-    def tilted_shape(self, cavity: Marginals, power: Tensor | None = None) -> Shape:
+    def tilted_shape(self, cavity: Marginals, power: Tensor | None = None) -> TiltedMoments:
         return self._integral("tilted_shape", cavity, power)
 
     def expected_log_prob(self, latent: Marginals) -> Tensor:
@@ -168,7 +168,7 @@ def streamed(density: Density, mean: Tensor) -> Density:
     rows, last = parts[-1]
     with torch.no_grad():
         whole = density.log_prob(mean)[..., rows]
-        try:  # a user's likelihood may hold per-point data of its own
+        try:  # a user's likelihood may store per-point data that `part` cannot slice
             same = torch.allclose(last.log_prob(mean[..., rows]), whole, equal_nan=True)
         except (RuntimeError, IndexError):
             same = False

@@ -1,4 +1,4 @@
-"""A likelihood's `forward` as it was written, and the distribution function that it implies."""
+"""The distribution function of y for a likelihood that is known only by its `forward`."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -99,11 +99,11 @@ class WrittenLaw(ByQuadrature, stored_as="written"):
             return torch.zeros_like(y)
         f = torch.stack([self._like, self._like + 0.1])
         try:
-            chance, below = self._distribution(f).log_prob(y).exp(), self.given(y, f)
+            prob, below = self._distribution(f).log_prob(y).exp(), self.given(y, f)
         except UnsupportedModelError:  # without a `cdf`, only the keyword can tell
             return torch.zeros_like(y) + (self._keywords.get("censored", 0) != 0)
         right, left = (
-            (((chance - tail).abs() < 1e-6 * tail) & (tail > 1e-9)).all(0).to(y)
+            (((prob - tail).abs() < 1e-6 * tail) & (tail > 1e-9)).all(0).to(y)
             for tail in (1 - below, below)
         )
         return right - left * (y > self.support.lower)  # mass at the lower end is not censoring
@@ -114,7 +114,8 @@ class WrittenLaw(ByQuadrature, stored_as="written"):
             return WrittenLaw(self._forward, self._like[..., rows], keywords)
 
         one = some(index[:1])
-        # The likelihood may hold per-point data of its own.
+        # The likelihood may store per-point data that cannot be sliced. One row shows whether it
+        # does.
         with as_written(), suppress(RuntimeError, IndexError):
             if one._distribution(one._like).batch_shape[-1] == 1:
                 return some(index)

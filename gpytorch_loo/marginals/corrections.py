@@ -23,21 +23,22 @@ from ..inference.laplace import Laplace
 from ..inference.rule import Exact, SiteRule
 from ..likelihoods.expectation import log_mean_by_trapezoids
 from ..likelihoods.wrappers import HeldOut
-from .targets import Given, Targets
+from .targets import FixedTargets, Targets
 
 _RELATED = 0.05  # the correlation with the target above which an improper factor gives NaN
 _TOLERANCE = {Laplace: 1e-4, EP: 1e-3}  # EP's evidence is stationary in its sites
 
 
-def _total(terms: Tensor, given: Given) -> Tensor:
-    return terms.masked_fill(given.own, 0).sum(-1, keepdim=True)
+def _total(terms: Tensor, given: FixedTargets) -> Tensor:
+    """Sum the terms over all rows except the target's."""
+    return terms.masked_fill(given.is_target, 0).sum(-1, keepdim=True)
 
 
-def _cavity(targets: Targets, given: Given) -> Tensor:
+def _cavity(targets: Targets, given: FixedTargets) -> Tensor:
     """Return the log of q(t) divided by the target's site. The ratio need not be proper."""
     summary, offset = targets.summary, given.value - given.posterior.mean
-    retained = dot(summary.retained, given.own) if targets.are_rows else 1.0
-    slope = dot(summary.weights, given.own)
+    retained = dot(summary.retained, given.is_target) if targets.are_rows else 1.0
+    slope = dot(summary.weights, given.is_target)
     return -offset * (0.5 * retained * offset / given.posterior.variance + slope)
 
 
@@ -48,26 +49,26 @@ def _over_sites(targets: Targets, shift: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _gaussian_integral(
-    targets: Targets, given: Given, precision: Tensor, slope: Tensor | None
+    targets: Targets, given: FixedTargets, precision: Tensor, slope: Tensor | None
 ) -> Tensor:
     """Return the log integral of q(f | t) times a Gaussian factor for each row, up to a constant.
 
     `slope` is the log factors' slope at the mean of q(f | t), or None for zero. `precision` is the
     site precision of each row once its factor is included.
     """
-    precision = precision.masked_fill(given.own, 0)
+    precision = precision.masked_fill(given.is_target, 0)
     finite = precision.isfinite().all(-1)
     covariance = targets.conditional_covariance(given)
     factor = DenseFactor(covariance, precision.nan_to_num_(0, 0, 0))
     value = -0.5 * factor.log_det.where(factor.valid & finite, torch.nan).unsqueeze(-1)
     if slope is None:
         return value
-    slope = slope.masked_fill(given.own, 0)
+    slope = slope.masked_fill(given.is_target, 0)
     moved = fold_product(covariance, slope.unsqueeze(-2)).squeeze(-2)
     return value + 0.5 * dot(moved, factor.solve(slope))
 
 
-def _conditional_mean(targets: Targets, given: Given, *, with_slope: bool) -> Tensor:
+def _conditional_mean(targets: Targets, given: FixedTargets, *, with_slope: bool) -> Tensor:
     """CM expands each log e_j at the conditional mean. CM2 keeps the linear term too."""
     shift = given.posterior.shift(given.value)
     f, (log_sites, site_slope) = targets.summary.marginals.mean + shift, _over_sites(targets, shift)
@@ -87,9 +88,9 @@ class _Factors(NamedTuple):
     improper: Tensor
 
     @staticmethod
-    def of(targets: Targets, given: Given) -> "_Factors":
-        summary, link = targets.summary, given.posterior
-        shift, explained = link.shift(given.value), link.cross.square() / link.variance
+    def of(targets: Targets, given: FixedTargets) -> "_Factors":
+        summary, target = targets.summary, given.posterior
+        shift, explained = target.shift(given.value), target.cross.square() / target.variance
         variance = (summary.marginals.variance - explained).clamp_min(0)
         share = summary.retained + summary.sites.precision * explained
         share = share.masked_fill(improper := ~(share > 0), 1)
@@ -101,7 +102,7 @@ class _Factors(NamedTuple):
         log_weight = log_sites + 0.5 * (slope * move - share.log())
         return _Factors(shift, variance, share, cavity, log_weight, improper)
 
-    def total(self, terms: Tensor, targets: Targets, given: Given) -> Tensor:
+    def total(self, terms: Tensor, targets: Targets, given: FixedTargets) -> Tensor:
         """Return the target's log density, given the log integral of each row's likelihood.
 
         An improper factor has no integral. It is skipped if its row is nearly uncorrelated with
@@ -114,7 +115,7 @@ class _Factors(NamedTuple):
         return _cavity(targets, given) + _total(terms, given)
 
 
-def _factorised(targets: Targets, given: Given) -> Tensor:
+def _factorised(targets: Targets, given: FixedTargets) -> Tensor:
     """FACT treats the latent values f_j as independent given t."""
     factors, density, terms = _Factors.of(targets, given), targets.density, None
     if density.smooth and not density.closed_form:
@@ -124,7 +125,7 @@ def _factorised(targets: Targets, given: Given) -> Tensor:
     return factors.total(terms, targets, given)
 
 
-def _one_step(targets: Targets, given: Given) -> Tensor:
+def _one_step(targets: Targets, given: FixedTargets) -> Tensor:
     """1STEP runs one parallel EP sweep under q(f | t): FACT plus a term for the correlations."""
     factors, summary = _Factors.of(targets, given), targets.summary
     tilted = targets.density.tilted(factors.cavity)
@@ -137,24 +138,24 @@ def _one_step(targets: Targets, given: Given) -> Tensor:
     return factors.total(tilted.log_normalizer - alone, targets, given) + together
 
 
-def _nested(targets: Targets, given: Given) -> Tensor:
+def _nested(targets: Targets, given: FixedTargets) -> Tensor:
     """TK and FULL multiply the prior of t by the evidence from Laplace or EP with t fixed."""
     rule, prior = targets.rule, given.prior
     assert isinstance(rule, Laplace | EP)
     if rule.tolerance == type(rule)().tolerance:
         rule = replace(rule, tolerance=_TOLERANCE[EP if isinstance(rule, EP) else Laplace])
     mean = targets.mean + prior.shift(given.value)
-    start = targets.summary.sites.without(given.own).expand_as(mean)
+    start = targets.summary.sites.without(given.is_target).expand_as(mean)
     found = rule._solve(
         DensePrior(mean, targets.conditional_covariance(given)),
-        HeldOut(targets.density, given.own),
+        HeldOut(targets.density, given.is_target),
         start,
     )
     evidence = found.log_evidence.where(found.converged, torch.nan).unsqueeze(-1)
     return evidence - 0.5 * (given.value - prior.mean).square() / prior.variance
 
 
-CORRECTIONS: dict[str, Callable[[Targets, Given], Tensor]] = {
+CORRECTIONS: dict[str, Callable[[Targets, FixedTargets], Tensor]] = {
     "tk": _nested,
     "cm": partial(_conditional_mean, with_slope=False),
     "cm2": partial(_conditional_mean, with_slope=True),
@@ -174,17 +175,17 @@ _OF_RULE: dict[type, tuple[str, ...]] = {
 
 
 def require_kind(kind: str, rule: SiteRule | None = None, name: str = "marginals") -> None:
-    """Refuse an unknown kind, or one that belongs to another method."""
+    """Refuse an unknown kind of marginal, or one that the inference method does not offer."""
     require_choice(name, kind, KINDS)
-    own = next((kinds for owner, kinds in _OF_RULE.items() if isinstance(rule, owner)), _PLAIN)
-    if rule is not None and kind not in own:
+    allowed = next((kinds for owner, kinds in _OF_RULE.items() if isinstance(rule, owner)), _PLAIN)
+    if rule is not None and kind not in allowed:
         other = "laplace" if kind in _OF_RULE[Laplace] else "ep"
         raise ValueError(
             f"{name}={kind!r} needs inference={other!r}, but the inference is {rule._name}, which "
-            f"has {', '.join(map(repr, own))}."
+            f"has {', '.join(map(repr, allowed))}."
         )
 
 
 def is_global(kind: str | None, rule: SiteRule) -> bool:
-    """Whether there is a correction to compute. For Gaussian noise it is one."""
+    """Return whether `kind` needs a correction from the other rows. Gaussian noise needs none."""
     return kind in CORRECTIONS and not isinstance(rule, Exact)

@@ -1,4 +1,4 @@
-"""A correction at the nodes of many targets, in chunks that fit in the cache and in memory."""
+"""Evaluates a correction for many targets, in chunks that fit in the cache and in memory."""
 
 import torch
 from torch import Tensor
@@ -9,13 +9,13 @@ from ..workers import Workers, tick
 from .corrections import CORRECTIONS
 from .targets import Targets
 
-_CPU_ENTRIES, _OTHER_ENTRIES = 2**20, 2**26  # of the matrices in a chunk
+_CPU_ENTRIES, _OTHER_ENTRIES = 2**20, 2**26  # matrix entries in a chunk
 _CPU_FACTORS, _OTHER_FACTORS = 2**13, 2**18  # one-dimensional integrals in a chunk
 _HELD, _MATRICES, _ENTRIES_A_FACTOR = 4, 6, 4000
 
 
 def _capacity(targets: Targets, kind: str, members: int) -> int:
-    """How many pairs of a target and a node make a chunk."""
+    """Return the number of (target, node) pairs in a chunk, for a batch of `members` models."""
     n, device = targets.mean.shape[-1], targets.mean.device
     on_cpu, spare = device.type == "cpu", spare_entries((members, n, n), _HELD, device)
     counts = []
@@ -31,31 +31,37 @@ def _capacity(targets: Targets, kind: str, members: int) -> int:
 def evaluate(
     targets: Targets, kind: str, nodes: Tensor, wanted: Tensor, workers: Workers
 ) -> Tensor:
-    """At nodes of shape (K, ..., m), for the targets that any member wants. The rest get zero."""
+    """Return the log density that the correction `kind` gives at `nodes`, of shape (K, ..., m).
+
+    A target is evaluated if the mask `wanted` is true for any member of the batch. The other
+    targets get zero.
+    """
     index = wanted.reshape(-1, wanted.shape[-1]).any(0).nonzero().squeeze(1)
     if not len(index):
         return torch.zeros_like(nodes)
     capacity = _capacity(targets, kind, wanted.numel() // wanted.shape[-1])
-    # A job has whole targets, and enough of them to be worth sending to a worker.
+    # A job holds all the nodes of its targets, and enough targets to be worth sending to a worker.
     size = max(1, capacity // len(nodes))
-    jobs = [(own, nodes[..., own]) for own in index.split(size * max(1, 32 // size))]
+    jobs = [(picked, nodes[..., picked]) for picked in index.split(size * max(1, 32 // size))]
 
-    def chunk(own: Tensor, values: Tensor) -> Tensor:
+    def chunk(picked: Tensor, values: Tensor) -> Tensor:
         try:
-            return CORRECTIONS[kind](targets, targets.given(own, values)).squeeze(-1).movedim(1, -1)
-        except NumericalError:  # find the nodes that are to blame
-            if len(own) > 1:
-                return torch.cat(list(map(chunk, own.chunk(2), values.chunk(2, -1))), -1)
+            return (
+                CORRECTIONS[kind](targets, targets.given(picked, values)).squeeze(-1).movedim(1, -1)
+            )
+        except NumericalError:  # bisect, so that only the nodes that fail get NaN
+            if len(picked) > 1:
+                return torch.cat(list(map(chunk, picked.chunk(2), values.chunk(2, -1))), -1)
             if len(values) > 1:
-                return torch.cat([chunk(own, half) for half in values.chunk(2)])
+                return torch.cat([chunk(picked, half) for half in values.chunk(2)])
             return torch.full_like(values, torch.nan)
 
     def job(item: tuple[Tensor, Tensor]) -> Tensor:
         parts = []
-        for own, values in zip(item[0].split(size), item[1].split(size, -1), strict=True):
+        for picked, values in zip(item[0].split(size), item[1].split(size, -1), strict=True):
             runs = values.tensor_split(-(-len(values) // capacity))
-            parts.append(torch.cat([chunk(own, run) for run in runs]))
-            tick(len(own))
+            parts.append(torch.cat([chunk(picked, run) for run in runs]))
+            tick(len(picked))
         return torch.cat(parts, -1)
 
     answers = workers.map(job, jobs, "Correcting marginals", "marginal", lambda job: len(job[0]))

@@ -1,4 +1,4 @@
-"""A latent value's density as a Gaussian, perhaps times its likelihood, times a correction."""
+"""A latent value's density: a Gaussian, times an optional likelihood and an optional correction."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -19,16 +19,16 @@ from .evaluate import evaluate
 from .nodes import Spline, interpolate
 from .targets import Targets
 
-#: From f and log p(y | f) to the log of a factor
+#: Maps f and log p(y | f) to the log of a factor in an integrand
 Factor = Callable[[Tensor, Tensor], Tensor]
 
-_ARRAYS = 2500  # of the points, in an integral
+_ARRAYS = 2500  # arrays of m entries that an adaptive integral may hold in memory
 _MAX_ERROR = 5e-4
 _REACH = 6.0  # standard deviations
 
 
 def likelihood(f: Tensor, log_prob: Tensor) -> Tensor:
-    """The `Factor` p(y | f)."""
+    """Return log p(y | f). This is the `Factor` that multiplies by the likelihood."""
     return log_prob
 
 
@@ -38,7 +38,7 @@ def require_integral_memory(shape: tuple[int, ...], device: torch.device, beside
 
 
 class Weighted(NamedTuple):
-    """An integral, as the distribution that its integrand is proportional to."""
+    """An integral, with the moments of its normalised integrand and a mask of poor values."""
 
     log_value: Tensor
     latent: Marginals
@@ -48,7 +48,10 @@ class Weighted(NamedTuple):
 
 @dataclass(frozen=True)
 class Marginal:
-    """At m points. `density` is that of their own observations, if they have any."""
+    """The marginal densities of f at m points: `base` times the `correction`, if there is one.
+
+    `density` is the likelihood of the observations at those points, or None if they have none.
+    """
 
     base: Marginals
     density: Density | None
@@ -61,25 +64,25 @@ class Marginal:
 
     @cached_property
     def _landmark(self) -> Landmark:
-        """The Gaussian's own where there is no observation."""
+        """The likelihood's landmark, or the Gaussian's mean and scale at a point without a y."""
         mean, variance = self.base
-        own = Landmark(mean, variance.sqrt().where(variance > 0, 1))
+        plain = Landmark(mean, variance.sqrt().where(variance > 0, 1))
         if self.density is None:
-            return own
+            return plain
         location, width = self.density.landmark
-        return Landmark(location.where(width < 1e50, mean), width.where(width < 1e50, own.width))
+        return Landmark(location.where(width < 1e50, mean), width.where(width < 1e50, plain.width))
 
     @cached_property
     def _variance(self) -> Tensor:
-        """As the integrals take it, which is never zero."""
+        """The variance of `base`, with the small positive floor that the integrals apply."""
         return scale_of(self.base, self._landmark).square()
 
     def log_prob(self, f: Tensor) -> Tensor:
-        """log p(y | f), or zero."""
+        """Return log p(y | f), or zero if there are no observations."""
         return torch.zeros_like(f) if self.density is None else self.density.log_prob(f)
 
-    def own_factor(self, f: Tensor, log_prob: Tensor) -> Tensor:
-        """The `Factor` that gives the marginal itself."""
+    def marginal_factor(self, f: Tensor, log_prob: Tensor) -> Tensor:
+        """Return the `Factor` of this marginal: the log likelihood if `tilted`, and else zero."""
         return log_prob if self.tilted else torch.zeros_like(log_prob)
 
     def _log_function(self, factor: Factor, f: Tensor) -> Tensor:
@@ -87,7 +90,7 @@ class Marginal:
         return values if self.correction is None else values + self.correction(f)
 
     def integrate(self, factor: Factor, landmark: Landmark | None = None) -> Weighted:
-        """The Gaussian times the correction times a factor, which replaces the likelihood."""
+        """Integrate the Gaussian times the correction times `factor`, which ignores `tilted`."""
         base = Marginals(self.base.mean, self._variance)
         integral = integrate(partial(self._log_function, factor), base, landmark or self._landmark)
         mean = self.base.mean + integral.scale * integral.mean
@@ -96,7 +99,7 @@ class Marginal:
         return Weighted(integral.log_value, latent, unsure, integral)
 
     def nodes(self, factor: Factor, suited: Weighted) -> tuple[Tensor, Tensor]:
-        """The nodes of an integral, and normalised log weights for the distribution of `factor`."""
+        """Return the quadrature nodes of `suited`, and normalised log weights under `factor`."""
         z, log_weights = suited.integral.nodes()
         f = self.base.mean + suited.integral.scale * z
         terms = (log_weights + self._log_function(factor, f)).nan_to_num(-1e300, -1e300, -1e300)
@@ -105,27 +108,31 @@ class Marginal:
     @cached_property
     def whole(self) -> Weighted:
         """The marginal's normaliser and moments."""
-        return self.integrate(self.own_factor)
+        return self.integrate(self.marginal_factor)
 
     def log_density(self, f: Tensor) -> Tensor:
-        """Normalised, at (samples, ..., m) values."""
-        return self.log_kernel(self.own_factor, f) - self.whole.log_value
+        """Return the normalised log density at `f`, of shape (samples, ..., m)."""
+        return self.log_kernel(self.marginal_factor, f) - self.whole.log_value
 
     def log_kernel(self, factor: Factor, f: Tensor) -> Tensor:
-        """The integrand of `integrate`."""
+        """Return the log of the function that `integrate` integrates."""
         gaussian = (f - self.base.mean).square() / self._variance + self._variance.log() + LOG_2PI
         return self._log_function(factor, f) - 0.5 * gaussian
 
     @cached_property
     def predictive(self) -> tuple[Tensor, Tensor]:
-        """The log of the mean of p(y | f), and where it is unsure."""
-        top = self.integrate(lambda f, log_prob: self.own_factor(f, log_prob) + log_prob)
+        """The log mean of p(y | f) under the marginal, and a mask of the unreliable values."""
+        top = self.integrate(lambda f, log_prob: self.marginal_factor(f, log_prob) + log_prob)
         return top.log_value - self.whole.log_value, top.unsure | self.whole.unsure
 
     def corrected(
         self, targets: Targets, kind: str, wanted: Tensor, workers: Workers, *, left_out: bool
     ) -> "Marginal":
-        """With a global correction. Its nodes also cover f without its y, if `left_out`."""
+        """Return this marginal with the global correction `kind` at the `wanted` points.
+
+        With `left_out`, the correction's nodes also cover the range of f when its own y is left
+        out.
+        """
         powers = [0] * (left_out or not self.tilted) + [1] * (self.density is not None)
         plain = Marginals(self.base.mean, self._variance)
         spans = [self.integrate(likelihood).latent if k else plain for k in powers]
@@ -142,6 +149,7 @@ class Marginal:
             return evaluate(targets, kind, nodes, pending, workers) - gaussian(nodes)
 
         ends = (mean - reach).amin(0), (mean + reach).amax(0)
-        wanted = wanted & (self.base.variance >= self._variance * 0.99)  # a known value needs none
+        # skip values of no variance
+        wanted = wanted & (self.base.variance >= self._variance * 0.99)
         spline, flags = interpolate(log_correction, covered, *ends, wanted)
         return replace(self, correction=spline, diagnostics=self.diagnostics.plus(*flags))

@@ -1,4 +1,4 @@
-"""A correction as a spline, through nodes that follow the mass, with more where they are needed."""
+"""Interpolates a log correction by a spline, whose nodes adapt to the corrected density."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -50,22 +50,31 @@ class Spline:
         return self(spaced(self.lower, self.upper, count))
 
 
-#: From nodes, (K, ..., m), and a mask of the points that want them, to the log correction
+#: Maps nodes, (K, ..., m), and a mask of the points to evaluate, to the log correction
 Evaluate = Callable[[Tensor, Tensor], Tensor]
-#: From values, (S, ..., m), to the log densities that the correction multiplies: (C, S, ..., m)
+#: Maps values of f, (S, ..., m), to the C log densities that the correction multiplies: (C, S, ...,
+#: m)
 Covered = Callable[[Tensor], Tensor]
 
 FIRST_NODES, MOST_NODES = 9, 65
 _CELLS, _MOVES = MOST_NODES - 1, 4
-_EDGE, _OPEN, _WASTED = 8.5, 5.0, 60.0  # nats below the peak, at the ends of the nodes
-# In nats, for an estimate that is several times the error of a smooth correction
+# Depths below the peak log density, in nats. The nodes should end near _EDGE. An end above _OPEN
+# may cut off mass, and an end below _WASTED wastes nodes.
+_EDGE, _OPEN, _WASTED = 8.5, 5.0, 60.0
+# The estimated interpolation errors, in nats, at which nodes are added and at which a point is
+# flagged; and the mass that may lie where the correction is undefined. The estimate is several
+# times the true error of a smooth correction.
 _REFINE, _DOUBT, _UNDEFINED = 2e-3, 3e-2, 1e-3
 
 
 def interpolate(
     evaluate: Evaluate, covered: Covered, lower: Tensor, upper: Tensor, wanted: Tensor
 ) -> tuple[Spline, list[Diagnostic]]:
-    """Return the log correction and its flags. The ends must span the uncorrected mass."""
+    """Return the log correction as a spline, and diagnostics that flag the unreliable points.
+
+    `lower` and `upper` must span the mass of the uncorrected density. The ends move until they span
+    the corrected mass, and the nodes are then doubled until the spline is accurate.
+    """
     values = lower.new_zeros(FIRST_NODES, *lower.shape)
     pending, profile = wanted, _Profile(covered, Spline(lower, upper, values))
     for move in range(_MOVES):
@@ -77,7 +86,8 @@ def interpolate(
         if not bool(pending.any()):
             break
     growing = profile.open.any(0)
-    undefined = profile.mean(_beside(~values.isfinite()))
+    missing = ~values.isfinite()
+    undefined = profile.mean(missing[:-1] | missing[1:])
     error = profile.mean(_interpolation_error(spline))
     while len(spline.values) < MOST_NODES:
         pending = wanted & (error > _REFINE) & (undefined < _UNDEFINED) & ~growing
@@ -97,7 +107,7 @@ def interpolate(
 
 
 class _Profile:
-    """The corrected densities on a fine grid. Lines join the nodes, since a spline could ring."""
+    """The corrected densities on a fine grid, interpolated linearly: a spline may oscillate."""
 
     def __init__(self, covered: Covered, spline: Spline) -> None:
         self._lower, self._upper, values = spline.lower, spline.upper, spline.values
@@ -112,41 +122,35 @@ class _Profile:
 
     @property
     def wasteful(self) -> Tensor:
-        """Whether nodes lie far from any mass."""
+        """Whether an end lies far outside the mass of the density."""
         return self._depth[[0, -1]].amax(0) > _WASTED
 
     def better_ends(self) -> tuple[Tensor, Tensor]:
-        """Further out where they are open, and otherwise just outside the mass."""
+        """Return new ends: further out where mass may lie beyond, and else just outside it."""
         inside, cell = self._depth < _EDGE, (self._upper - self._lower) / _CELLS
         lower = self._cells.where(inside, torch.inf).amin(0) - 0.5 * cell
         upper = self._cells.where(inside, -torch.inf).amax(0) + 0.5 * cell
         more = 0.5 * (upper - lower) * self.open
-        lower, upper = (
-            self._lower.where(self.open[0], lower),
-            self._upper.where(self.open[1], upper),
-        )
+        lower = self._lower.where(self.open[0], lower)
+        upper = self._upper.where(self.open[1], upper)
         return lower - more[0], upper + more[1]
 
     def mean(self, intervals: Tensor) -> Tensor:
-        """Of a value for each of some equal intervals, weighted by their mass."""
+        """Average one value for each equal interval of the range, weighted by the mass there."""
         mass = self._mass.unflatten(0, (len(intervals), -1)).sum(1)
         return (mass * intervals).sum(0)
 
 
 def _filled(values: Tensor) -> Tensor:
-    """With the nearest finite value where there is none."""
+    """Replace each non-finite value by the nearest finite one along the first axis."""
     for _ in range(len(values) if not bool(values.isfinite().all()) else 0):
         values = values.where(values.isfinite(), torch.cat([values[:1], values[:-1]]))
         values = values.where(values.isfinite(), torch.cat([values[1:], values[-1:]]))
     return values.nan_to_num(0, 0, 0)
 
 
-def _beside(nodes: Tensor) -> Tensor:
-    return nodes[:-1] | nodes[1:]
-
-
 def _interpolation_error(spline: Spline) -> Tensor:
-    """In each interval, how far the spline is from the cubic through the nearest four nodes."""
+    """Return the gap at each midpoint between the spline and a cubic through the nearest nodes."""
     values = spline.values
     cubic = (9 * (values[1:-2] + values[2:-1]) - values[:-3] - values[3:]) / 16
     error = (spline.sampled(2 * len(values) - 1)[3:-3:2] - cubic).abs()

@@ -1,4 +1,4 @@
-"""Marginals, or mixtures of them, as values on a grid."""
+"""Tabulates marginal densities, or weighted mixtures of them, on a grid."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -14,13 +14,13 @@ from ..memory import require_memory, spare_entries
 from .marginal import Marginal
 
 _FIRST, _MOST, _ARRAYS = 201, 6401, 16
-_TOLERANCE = 1e-5  # of the trapezoid rule's total
-_NO_MASS = -20.0  # a node's log weight
-_NEGLIGIBLE = 0.01  # the weight that doubtful components may have
+_TOLERANCE = 1e-5  # on the grid's total mass, by the trapezoid rule
+_NO_MASS = -20.0  # the log weight below which a quadrature node is ignored
+_NEGLIGIBLE = 0.01  # the total weight of flagged components that leaves a mixture unflagged
 
 
 class Table(NamedTuple):
-    """The grid and its log density are (G, ..., m)."""
+    """Marginal densities at m points. `grid` and `log_density` have shape (G, ..., m)."""
 
     grid: Tensor
     log_density: Tensor
@@ -30,7 +30,11 @@ class Table(NamedTuple):
 
 
 def tabulate(marginals: Sequence[Marginal], log_weights: Tensor, *, stacked: bool) -> Table:
-    """Log weights are (S, ...). The marginals are listed, or `stacked` on the first axis of one."""
+    """Tabulate a mixture of S marginals, whose `log_weights` have shape (S, ...).
+
+    `marginals` lists the components. With `stacked`, it has one entry that holds all the components
+    on its first axis.
+    """
 
     def each(function: Callable[[Marginal], Tensor]) -> Tensor:
         return function(marginals[0]) if stacked else torch.stack(list(map(function, marginals)))
@@ -40,9 +44,8 @@ def tabulate(marginals: Sequence[Marginal], log_weights: Tensor, *, stacked: boo
     log_weights = log_weights.view(len(means), *[1] * gap, *log_weights.shape[1:], 1)
     weights = log_weights.exp()
     mean = (weights * means).sum(0)
-    variance = (weights * (each(lambda one: one.whole.latent.variance) + (means - mean) ** 2)).sum(
-        0
-    )
+    variances = each(lambda one: one.whole.latent.variance)
+    variance = (weights * (variances + (means - mean) ** 2)).sum(0)
 
     matters = log_weights > 0.6 * _NO_MASS
     lower, upper = each(_ends).unbind(-1)
@@ -50,8 +53,8 @@ def tabulate(marginals: Sequence[Marginal], log_weights: Tensor, *, stacked: boo
 
     def log_density(grid: Tensor) -> Tensor:
         if stacked:
-            own = marginals[0].log_density(grid.unsqueeze(1).expand(-1, *means.shape))
-            return (own + log_weights).logsumexp(1)
+            components = marginals[0].log_density(grid.unsqueeze(1).expand(-1, *means.shape))
+            return (components + log_weights).logsumexp(1)
         total = torch.full_like(grid, -torch.inf)
         for one, log_weight in zip(marginals, log_weights, strict=True):
             total = total.logaddexp(one.log_density(grid) + log_weight)
@@ -79,17 +82,13 @@ def tabulate(marginals: Sequence[Marginal], log_weights: Tensor, *, stacked: boo
     else:
         predictive = (each(lambda one: one.predictive[0]) + log_weights).logsumexp(0)
         unsure = share(lambda one: one.predictive[1])
-    return Table(
-        grid,
-        values,
-        Marginals(mean, variance),
-        predictive,
-        flags.plus(findings.POOR_INTEGRAL(unsure)),
-    )
+    flags = flags.plus(findings.POOR_INTEGRAL(unsure))
+    return Table(grid, values, Marginals(mean, variance), predictive, flags)
 
 
 def _ends(marginal: Marginal) -> Tensor:
-    f, log_weights = marginal.nodes(marginal.own_factor, marginal.whole)
+    """Return the lowest and highest quadrature nodes that carry mass, on a last axis."""
+    f, log_weights = marginal.nodes(marginal.marginal_factor, marginal.whole)
     has_mass = log_weights > _NO_MASS
     ends = f.where(has_mass, torch.inf).amin(0), f.where(has_mass, -torch.inf).amax(0)
     return torch.stack(ends, -1)

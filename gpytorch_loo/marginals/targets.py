@@ -1,4 +1,4 @@
-"""The latent values whose marginals are wanted, and how each goes with those of the data."""
+"""The "targets", latent values whose marginals are wanted, and their covariances with the data."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -17,75 +17,77 @@ _MATRICES, _CROSSES = 12, 4
 _TINY = 1e-200  # a variance may be zero
 
 
-class Link(NamedTuple):
-    """A Gaussian's moments at the targets, and their covariances with the n data."""
+class TargetMoments(NamedTuple):
+    """The targets' means and variances, and their covariances with the n training values."""
 
     mean: Tensor
     variance: Tensor
     cross: Tensor
 
-    def pick(self, index: Tensor, batch: torch.Size) -> "Link":
-        """From (..., m) and (..., m, n), some targets on a first axis: (T, ..., 1 or n)."""
+    def pick(self, index: Tensor, batch: torch.Size) -> "TargetMoments":
+        """Select T of the m targets onto a new first axis, with shapes (T, ..., 1 or n)."""
         parts = self.mean.unsqueeze(-1), self.variance.clamp_min(_TINY).unsqueeze(-1), self.cross
         picked = (part.index_select(-2, index) for part in parts)
-        return Link(*(part.expand(*batch, -1, -1).movedim(-2, 0) for part in picked))
+        return TargetMoments(*(part.expand(*batch, -1, -1).movedim(-2, 0) for part in picked))
 
     def shift(self, value: Tensor) -> Tensor:
-        """How far the data's means move if a picked target has this value."""
+        """Return the change in the training values' means when a picked target equals `value`."""
         return self.cross * ((value - self.mean) / self.variance)
 
 
-class Given(NamedTuple):
-    """Some targets, each at several values: (nodes, T, ..., 1)."""
+class FixedTargets(NamedTuple):
+    """T targets, each fixed at several values. `value` has shape (nodes, T, ..., 1)."""
 
     value: Tensor
-    prior: Link
-    posterior: Link
-    own: Tensor  # the row that each one is, as a mask
+    prior: TargetMoments
+    posterior: TargetMoments
+    is_target: Tensor  # a mask, (T, ..., n), of the training row that is the target, if any
 
 
 @dataclass(frozen=True)
 class Targets:
-    """The training rows, or new inputs. All matrices are dense."""
+    """The dense prior and posterior of the targets, which are training rows or new inputs."""
 
-    mean: Tensor  # of the data's prior, like `covariance`
+    mean: Tensor  # the prior mean at the training inputs; `covariance` is the prior's too
     covariance: Tensor
     density: Density
     rule: SiteRule
     summary: Summary
-    prior: Link
-    posterior: Link
+    prior: TargetMoments
+    posterior: TargetMoments
     are_rows: bool
 
     @staticmethod
     def of(
-        prior: Prior, density: Density, rule: SiteRule, posterior: SitePosterior, new: Link | None
+        prior: Prior,
+        density: Density,
+        rule: SiteRule,
+        posterior: SitePosterior,
+        new: TargetMoments | None,
     ) -> "Targets":
-        """`new` is the prior at new inputs, if they are not the rows."""
+        """Build the targets. `new` is the prior at new inputs, or None for the training rows."""
         require_correction_memory(prior.budget, None if new is None else new.mean.shape[-1])
         covariance, summary = prior.matrix(), posterior.summary
         if new is None:
-            links = (
-                Link(prior.mean, diagonal(covariance), covariance),
-                Link(*summary.marginals, posterior.joint()),
-            )
+            before = TargetMoments(prior.mean, diagonal(covariance), covariance)
+            after = TargetMoments(*summary.marginals, posterior.joint())
         else:
-            precision = summary.sites.precision.unsqueeze(-2)
-            cross = DenseFactor(covariance, summary.sites.precision).pass_on(new.cross.mT).mT
+            precision = summary.sites.precision
+            cross = DenseFactor(covariance, precision).solve_transposed(new.cross.mT).mT
             mean = new.mean + (new.cross * summary.weights.unsqueeze(-2)).sum(-1)
-            variance = new.variance - (new.cross * precision * cross).sum(-1)
-            links = new, Link(mean, variance, cross)
-        return Targets(prior.mean, covariance, density, rule, summary, *links, new is None)
+            variance = new.variance - (new.cross * precision.unsqueeze(-2) * cross).sum(-1)
+            before, after = new, TargetMoments(mean, variance, cross)
+        return Targets(prior.mean, covariance, density, rule, summary, before, after, new is None)
 
-    def given(self, index: Tensor, values: Tensor) -> Given:
-        """`values` is (nodes, ..., T)."""
+    def given(self, index: Tensor, values: Tensor) -> FixedTargets:
+        """Fix the T targets that `index` selects at `values`, of shape (nodes, ..., T)."""
         batch, rows = values.shape[1:-1], torch.arange(self.mean.shape[-1], device=index.device)
-        own = (rows == index.view(-1, *[1] * len(batch), 1)) & self.are_rows
-        links = (link.pick(index, batch) for link in (self.prior, self.posterior))
-        return Given(values.movedim(-1, 1).unsqueeze(-1), next(links), next(links), own)
+        is_target = (rows == index.view(-1, *[1] * len(batch), 1)) & self.are_rows
+        prior, posterior = self.prior.pick(index, batch), self.posterior.pick(index, batch)
+        return FixedTargets(values.movedim(-1, 1).unsqueeze(-1), prior, posterior, is_target)
 
-    def conditional_covariance(self, given: Given) -> Tensor:
-        """The prior's, once a target is known: (T, ..., n, n)."""
+    def conditional_covariance(self, given: FixedTargets) -> Tensor:
+        """Return the training values' prior covariance given each target: (T, ..., n, n)."""
         scaled = given.prior.cross / given.prior.variance.sqrt()
         matrix = torch.addcmul(self.covariance, scaled[..., None], scaled[..., None, :], value=-1)
         diagonal(matrix).clamp_min_(0)

@@ -65,7 +65,7 @@ def density_of(likelihood: likelihoods.Likelihood, data: TrainingData, mean: Ten
     for key, values in {"y": y, **keywords}.items():
         mean = mean.expand(*broadcast(key, values.shape[:-1], mean.shape[:-1]), -1)
     require_numbers(likelihood)
-    if isinstance(likelihood, Likelihood) and likelihood._has_own_forward():
+    if isinstance(likelihood, Likelihood) and likelihood._keeps_builtin_forward():
         return likelihood._bind(y, keywords)
     if is_gaussian(likelihood):
         return gaussian(y, gaussian_noise(likelihood, data, mean))
@@ -214,7 +214,7 @@ def _generic(likelihood: likelihoods.Likelihood, data: TrainingData, mean: Tenso
 @as_written()
 def warn_of_unused(likelihood: likelihoods.Likelihood, data: TrainingData) -> None:
     """Point out per-point data that a user's `forward` takes in its **kwargs and then ignores."""
-    own = isinstance(likelihood, Likelihood) and likelihood._has_own_forward()
+    own = isinstance(likelihood, Likelihood) and likelihood._keeps_builtin_forward()
     if not data.keywords or own or _is_built_in(likelihood):
         return
     y, f = data.targets, torch.full_like(data.targets, 0.3)

@@ -16,6 +16,7 @@ from ..gaussian.blocks import BlockBudget, BlockPrior
 from ..gaussian.triangular import diagonal, identity
 from ..likelihoods.density import Density
 from ..likelihoods.rows import RowGaussian, Softmax
+from ..likelihoods.support import require_classes
 from .data import TrainingData, as_tensor, per_point
 from .forward import (
     Inputs,
@@ -159,14 +160,8 @@ def dirichlet_data(likelihood: Any, y: Any, n: int) -> tuple[Tensor, dict[str, T
 
 
 def _labels(y: Tensor, likelihood: Any) -> Tensor:
-    classes = likelihood.num_classes
-    require(
-        (y >= 0) & (y < classes) & (y == y.round()),
-        "y",
-        y,
-        f"a class from 0 to {classes - 1} for {type(likelihood).__name__}",
-        "Number the classes from 0, as `pandas.factorize` does.",
-    )
+    remedy = "Number the classes from 0, as `pandas.factorize` does."
+    require_classes(y, likelihood.num_classes, type(likelihood).__name__, remedy)
     return y.long()
 
 

@@ -11,7 +11,7 @@ from ..gaussian.base import Marginals
 from ..marginals.corrections import is_global
 from ..marginals.marginal import Marginal
 from ..marginals.table import tabulate
-from ..marginals.targets import Link, Targets, require_correction_memory
+from ..marginals.targets import TargetMoments, Targets, require_correction_memory
 from ..models.data import TrainingData
 from ..models.forward import Inputs
 from ..models.latent import Latent
@@ -100,7 +100,7 @@ def _marginal(
     if not is_global(kind, rule):
         return plain
     prior, cross = problem.source.extend(problem.data.inputs, new)
-    link = Link(prior.mean, prior.variance, problem.prior.cross_matrix(cross).mT)
+    link = TargetMoments(prior.mean, prior.variance, problem.prior.cross_matrix(cross).mT)
     targets = Targets.of(problem.prior, problem.density, rule, posterior, link)
     wanted = torch.ones_like(mean, dtype=torch.bool)
     return plain.corrected(targets, kind, wanted, workers, left_out=True)

@@ -12,7 +12,7 @@ from .mixture import Predictive
 from .quantiles import Axis, in_range, quantiles
 
 _KNOTS, _TAIL = (129, 257, 513, 1025), 1e-6
-_ROUGH = 2e-3  # the relative change allowed on halving the knots, which makes 16 times the error
+_ROUGH = 2e-3  # the relative change allowed on halving the knots, which multiplies the error by 16
 _MAX_TAIL_SHARE = 1e-3
 
 
@@ -31,24 +31,25 @@ def crps(predictive: Predictive) -> tuple[Tensor, Tensor]:
     sign = 1 - 2 * predictive.reverses().to(predictive.y)
     y = sign * predictive.observed
     for places in _ever_finer_knots(predictive):
-        chance, knots = predictive.cdf(places), sign * predictive.to_user(places)
-        value = _integral(knots, chance, y, float(predictive.support.discrete))
+        cdf, knots = predictive.cdf(places), sign * predictive.to_user(places)
+        value = _integral(knots, cdf, y, float(predictive.support.discrete))
         rough = torch.zeros_like(value, dtype=torch.bool)
         if not predictive.support.discrete:
-            rough = (_integral(knots[::2], chance[::2], y, 0.0) - value).abs() > _ROUGH * value
+            rough = (_integral(knots[::2], cdf[::2], y, 0.0) - value).abs() > _ROUGH * value
         if not bool(rough.any()):
             break
-    tails = torch.stack([chance[0] * (not predictive.support.discrete), 1 - chance[-1]])
+    tails = torch.stack([cdf[0] * (not predictive.support.discrete), 1 - cdf[-1]])
     # A tail far above `_TAIL` is a point mass at the end knot, unless the quantile search diverged.
     tails = tails.where((tails < 100 * _TAIL) | (knots[[0, -1]].abs() > 1e50), 0)
     return value, rough | (tails.square().sum(0) * (knots[-1] - knots[0]) > _MAX_TAIL_SHARE * value)
 
 
-def _integral(knots: Tensor, chance: Tensor, y: Tensor, grain: float) -> Tensor:
-    lengths, above = knots.diff(dim=0), (1 - chance).square()
+def _integral(knots: Tensor, cdf: Tensor, y: Tensor, spacing: float) -> Tensor:
+    """Integrate (cdf - [z >= y])^2 over z, with `cdf` taken as 0 and 1 outside the knots."""
+    lengths, above = knots.diff(dim=0), (1 - cdf).square()
     before = (y - knots[:-1]).clamp_min(0).minimum(lengths)
-    inside = _area(chance.square(), lengths, before, grain) - _area(above, lengths, before, grain)
-    value = inside + _area(above, lengths, lengths, grain)
+    inside = _area(cdf.square(), lengths, before, spacing) - _area(above, lengths, before, spacing)
+    value = inside + _area(above, lengths, lengths, spacing)
     return value + (y - knots[-1]).clamp_min(0) + (knots[0] - y).clamp_min(0)
 
 
@@ -87,14 +88,14 @@ def _knots(predictive: Predictive, marks: Tensor, count: int) -> Tensor:
     return (marks[0] + steps).where(span < count - 2, distinct)[:needed]
 
 
-def _area(values: Tensor, lengths: Tensor, covered: Tensor, grain: float) -> Tensor:
+def _area(values: Tensor, lengths: Tensor, covered: Tensor, spacing: float) -> Tensor:
     """Integrate a piecewise parabola through `values`, over the first `covered` of each interval.
 
-    A `grain` of 0 gives the integral, and a `grain` of 1 the sum over the integers.
+    A `spacing` of 0 gives the integral, and a `spacing` of 1 the sum over the integers.
     """
     slopes = (values.diff(dim=0) / lengths).where(lengths > 0, 0)
     bends = (slopes.diff(dim=0) / (lengths[1:] + lengths[:-1])).nan_to_num(0, 0, 0)
     bends = 0.5 * (torch.cat([bends[:1], bends]) + torch.cat([bends, bends[-1:]]))
-    first = covered * (covered - grain) / 2
-    second = first * (2 * covered - grain) / 3
+    first = covered * (covered - spacing) / 2
+    second = first * (2 * covered - spacing) / 3
     return (values[:-1] * covered + slopes * first + bends * (second - lengths * first)).sum(0)

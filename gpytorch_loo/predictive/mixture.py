@@ -1,4 +1,4 @@
-"""One model's left-out distribution of each y, with the y itself."""
+"""One model's left-out predictive distribution of each y, as a mixture, with the observed y."""
 
 import math
 from dataclasses import dataclass, fields, replace
@@ -13,33 +13,34 @@ from ..likelihoods.laws import Law, NormalLaw, Support, TableLaw, entries_at
 from ..storage import UserCode
 from ..workers import tick
 
-_NODES = 64  # about as many as an integral has at a time
+_NODES = 64  # about the number of quadrature nodes that an integral holds in memory
 
 
 @dataclass(frozen=True)
 class Term:
-    """`latent` and `log_weights` broadcast to (K, ..., n), and the law has no axis for the K.
+    """K components of a mixture that share one law of y given f, each with a Gaussian for f.
 
-    Any axes before those of y are summed over.
+    `latent` and `log_weights` broadcast to (K, ..., n), and the law's parameters have no axis for
+    K. The mixture sums over every axis that comes before the axes of y.
     """
 
     law: Law
     latent: Marginals
     log_weights: Tensor
-    rows: Tensor | None = None  # the index of its rows, if it does not have them all
+    rows: Tensor | None = None  # the indices of the rows that the term covers, or None for all
 
     @staticmethod
     def of(law: Law, latent: Marginals) -> "Term":
-        """A single Gaussian for each row."""
+        """Return a term with one component of weight one."""
         mean, variance = (part.detach().unsqueeze(0) for part in latent)
         return Term(law, Marginals(mean, variance), mean.new_zeros(()))
 
     def weighted(self, log_weights: Tensor) -> "Term":
-        """For one that has all the rows."""
+        """Return the term with `log_weights` added. The term must cover all the rows."""
         return replace(self, log_weights=self.log_weights + log_weights)
 
     def only(self, mask: Tensor) -> "Term":
-        """Without weight at the other rows, and where it can be, without their entries."""
+        """Return the term with zero weight outside `mask`, and those rows dropped if possible."""
         n, term = mask.shape[-1], self.weighted(mask.to(self.log_weights).log())
         index = mask.reshape(-1, n).any(0).nonzero().squeeze(1)
         if len(index) in (0, n) or (law := self.law.at_rows(index, n)) is None:
@@ -48,7 +49,7 @@ class Term:
         return Term(law, Marginals(mean, variance), log, index)
 
     def add_cdf_(self, total: Tensor, values: Tensor) -> None:
-        """Add its share of P(y <= values) to `total`. Both are (V, ..., n)."""
+        """Add the term's weighted P(y <= values) to `total`. Both have shape (V, ..., n)."""
         values = values if self.rows is None else values[..., self.rows]
         *parts, _ = torch.broadcast_tensors(*self.latent, self.log_weights, values[:1])
         size, extra = parts[0][0].numel() * _NODES, parts[0].dim() - values.dim() + 1
@@ -56,64 +57,69 @@ class Term:
         for some in spans(len(parts[0]), size, values.device, least=1):
             mean, variance, log_weights = (part[some] for part in parts)
             for run in spans(len(values), mean.numel() * _NODES, values.device, least=1):
-                own = values[run].unflatten(0, (-1, *[1] * extra))
-                latent = Marginals(*(p.expand(len(own), *p.shape) for p in (mean, variance)))
-                terms = self.law.cdf(own, latent) * log_weights.exp()
-                share[run] += (
-                    terms.masked_fill(log_weights == -math.inf, 0).flatten(1, extra).sum(1)
-                )
+                at = values[run].unflatten(0, (-1, *[1] * extra))
+                latent = Marginals(*(p.expand(len(at), *p.shape) for p in (mean, variance)))
+                terms = self.law.cdf(at, latent) * log_weights.exp()
+                terms = terms.masked_fill(log_weights == -math.inf, 0)
+                share[run] += terms.flatten(1, extra).sum(1)
         if self.rows is None:
             total += share
         else:
             total.index_add_(-1, self.rows, share)
 
     def state(self) -> tuple[Any, ...]:
-        """In built-in types and tensors."""
+        """Return the term as built-in types and tensors, for pickling."""
         return self.law.state(), *self.latent, self.log_weights, self.rows
 
     @staticmethod
     def from_state(state: tuple[Any, ...]) -> "Term":
-        """The inverse of `state`."""
+        """Rebuild a term from the result of `state`."""
         law, mean, variance, log_weights, rows = state
         return Term(Law.from_state(law), Marginals(mean, variance), log_weights, rows)
 
 
 @dataclass(frozen=True)
 class Predictive:
-    """A mixture in the GP's units. Tensors are (..., n), or with `columns` (..., c, n)."""
+    """The predictive distribution of each y, as a mixture of `terms`.
+
+    The mixture is in the GP's units, that is, after any outcome transform. Tensors have shape (...,
+    n), or (..., c, n) if `columns` says that there are c outputs.
+    """
 
     terms: tuple[Term, ...]
     y: Tensor  # in the GP's units, and NaN where it is missing
     columns: bool = False
-    linear: tuple[Tensor, Tensor] | None = None  # the offset and slope to the user's units
-    warp: UserCode | None = None  # or any other way there, for values (..., n, c)
+    # the offset and slope of a linear map to the user's units
+    linear: tuple[Tensor, Tensor] | None = None
+    warp: UserCode | None = None  # a nonlinear map to the user's units, for values (..., n, c)
     censoring: Tensor | None = None  # see `Law.censoring`; None if no y is censored
-    targets: Tensor | None = None  # y in the user's units, if those are others
-    keys: Tensor | None = None  # a number for each row of x, by which to know it again
+    targets: Tensor | None = None  # y in the user's units, or None if there is no transform
+    # a number computed from each row of x, to match rows between results
+    keys: Tensor | None = None
 
     @property
     def support(self) -> Support:
-        """In the GP's units."""
+        """The values that y can take, in the GP's units."""
         return self.terms[0].law.support
 
     @property
     def kind(self) -> str:
-        """Whether its scores are densities or probabilities."""
+        """Either "discrete" or "continuous": whether scores are probabilities or densities."""
         return "discrete" if self.support.discrete else "continuous"
 
     @property
     def observed(self) -> Tensor:
-        """y as the user gave it, with labels from 0."""
+        """The observed y in the user's units, with class labels numbered from 0."""
         return self.y if self.targets is None else self.targets
 
     @property
     def anchor(self) -> Tensor:
-        """y, with the median where it is missing."""
+        """The observed y in the GP's units, with missing values replaced by the median."""
         return self.y.where(~self.y.isnan(), self.y.nanmedian(-1, keepdim=True).values)
 
     @property
     def normal(self) -> Marginals | None:
-        """Its moments, if it is a single Gaussian."""
+        """The mean and variance of y if the distribution is one Gaussian, and otherwise None."""
         term, *others = self.terms
         if others or not isinstance(term.law, NormalLaw) or term.log_weights.dim():
             return None
@@ -121,7 +127,7 @@ class Predictive:
         return Marginals(mean, variance + term.law.parameters[0])
 
     def cdf(self, values: Tensor) -> Tensor:
-        """P(y <= values), for (V, ..., n) values that are whole if y is."""
+        """Return P(y <= values), of shape (V, ..., n). For discrete y, pass whole numbers."""
         lower, upper, *_ = self.support
         below, above = values < lower, values >= upper
         stand_in = self.y.nan_to_num(0)
@@ -130,19 +136,19 @@ class Predictive:
         for term in self.terms:
             term.add_cdf_(total, inside)
             tick(len(values))
-        below |= (values == lower) & total.isnan()  # the end may have mass, or no value at all
+        below |= (values == lower) & total.isnan()  # the cdf may be undefined at the lower end
         total = total.clamp(0, 1).masked_fill(below, 0).masked_fill(above, 1)
         return total.masked_fill(values.isnan(), math.nan)
 
-    def chances(self) -> Tensor:
-        """Of each label, on a first axis."""
+    def class_probs(self) -> Tensor:
+        """Return the probability of each class, of shape (classes, ..., n)."""
         if isinstance(law := self.terms[0].law, TableLaw):
             return torch.stack(law.parameters)
         edges = [torch.full_like(self.y, k) for k in range(-1, int(self.support.upper) + 1)]
         return self.cdf(torch.stack(edges)).diff(dim=0)
 
     def to_user(self, values: Tensor) -> Tensor:
-        """(V, ..., n) values in the user's units."""
+        """Convert (V, ..., n) values from the GP's units to the user's."""
         if self.linear is not None:
             return self.linear[0] + self.linear[1] * values
         if self.warp is None:
@@ -151,21 +157,21 @@ class Predictive:
         return torch.stack([warp(part.mT).mT for part in rows]).view_as(values)
 
     def reverses(self) -> Tensor:
-        """Where the user's y falls as the GP's rises."""
+        """Return a mask of the rows where the outcome transform is decreasing."""
         return self.rise(self.anchor.unsqueeze(0))[0] < 0
 
     def rise(self, values: Tensor) -> Tensor:
-        """How the user's y changes over a small step up from (V, ..., n) values."""
+        """Return the change in the user's y over a small step up from (V, ..., n) values."""
         return self.to_user(values + 1e-6 * (1 + values.abs())) - self.to_user(values)
 
     def state(self) -> dict[str, Any]:
-        """In built-in types and tensors."""
+        """Return the distribution as built-in types and tensors, for pickling."""
         state = {field.name: getattr(self, field.name) for field in fields(self)}
         terms = tuple(term.state() for term in self.terms)
         return state | {"terms": terms, "warp": self.warp and self.warp.state()}
 
     @staticmethod
     def from_state(state: dict[str, Any]) -> "Predictive":
-        """The inverse of `state`."""
+        """Rebuild a distribution from the result of `state`."""
         terms, warp = tuple(map(Term.from_state, state["terms"])), state["warp"]
         return replace(Predictive(**state), terms=terms, warp=warp and UserCode.from_state(warp))

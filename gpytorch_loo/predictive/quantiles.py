@@ -96,7 +96,7 @@ def quantiles(predictive: Predictive, levels: Sequence[float], tolerance: float 
     return result
 
 
-_HALVINGS, _STRAY = 50, 1e-3
+_HALVINGS, _TAIL = 50, 1e-3
 
 
 def in_range(predictive: Predictive, values: Tensor) -> Tensor:
@@ -121,11 +121,11 @@ def in_range(predictive: Predictive, values: Tensor) -> Tensor:
     return values
 
 
-def strays(predictive: Predictive) -> Tensor:
+def leaves_range(predictive: Predictive) -> Tensor:
     """Return a mask of the rows whose 0.1% or 99.9% quantile is outside the transform's range."""
     if predictive.warp is None:
         return torch.zeros_like(predictive.y, dtype=torch.bool)
-    ends = quantiles(predictive, (_STRAY, 1 - _STRAY), tolerance=0.05)
+    ends = quantiles(predictive, (_TAIL, 1 - _TAIL), tolerance=0.05)
     return _beyond(predictive, ends, predictive.reverses()).any(0)
 
 

@@ -20,7 +20,7 @@ from ..gaussian.base import Marginals
 from ..likelihoods.quadrature import leading
 from ..predictive.crps import crps
 from ..predictive.mixture import Predictive
-from ..predictive.quantiles import in_range, quantiles, strays
+from ..predictive.quantiles import in_range, leaves_range, quantiles
 from ..seeding import offspring
 from ..validation.spread import average
 from ..workers import bar, ticks_to
@@ -48,7 +48,10 @@ class Score(NamedTuple):
 
 @dataclass(frozen=True)
 class Checks:
-    """The predictives of a result's models. Answers are (..., n), with any outputs after that."""
+    """Predictive checks over all the models of a result.
+
+    Returned tensors have shape (..., n), or (..., n, outputs) if there are several outputs.
+    """
 
     predictives: Sequence[Predictive]
     side_by_side: bool  # whether several models are outputs of the same rows
@@ -61,84 +64,91 @@ class Checks:
             )
 
     def each(self, function: Callable[[Predictive], Tensor]) -> Tensor:
-        """Put the models' answers together. They may have leading axes of their own."""
+        """Apply `function` to each model's predictive, and join the results by row or by output.
+
+        The results may have extra leading axes.
+        """
         with bar(None, "Checking", None, "value") as shown, ticks_to(shown), torch.no_grad():
-            parts = [function(own) for own in self.predictives]
-        if self.predictives[0].columns:  # a list has no such member
+            parts = [function(one) for one in self.predictives]
+        if self.predictives[0].columns:  # a model with several outputs is never in a list
             return parts[0].mT.clone()
         return torch.stack(parts, -1) if self.side_by_side else torch.cat(parts, -1)
 
     @property
     def has_outputs(self) -> bool:
-        """Whether the answers have a last axis for outputs."""
+        """Whether the returned tensors have a last axis for outputs."""
         return self.side_by_side or self.predictives[0].columns
 
     @property
     def all_labels(self) -> bool:
         """Whether every model is a classifier."""
-        return all(own.support.labels for own in self.predictives)
+        return all(one.support.labels for one in self.predictives)
 
     @property
     def y(self) -> Tensor:
-        """With labels from 0, and NaN where it is missing."""
-        return self.each(lambda own: own.observed)
+        """The observed y, with class labels numbered from 0 and NaN where it is missing."""
+        return self.each(lambda one: one.observed)
 
     @property
     def censoring(self) -> Tensor:
-        """One where y is a lower bound, minus one where it is an upper, and otherwise zero."""
+        """1 where y is right-censored, -1 where it is left-censored, and 0 elsewhere."""
         return self.each(_censoring)
 
     def pit(self, seed: Any) -> Tensor:
-        """Uniform between P(Y < y) and P(Y <= y), or over the side that censoring hides."""
+        """Return the PIT values, each drawn uniformly between P(Y < y) and P(Y <= y).
+
+        For a censored y, the draw is over the tail in which the true value lies.
+        """
         lower, upper = self.each(_bracket)
-        # The seed itself would replay the very numbers from which a simulation made its y.
+        # Using the seed directly could repeat the very draws from which the user simulated y.
         seed = offspring(require_seed(seed), 0)
         # Drawn on the CPU, so that a seed gives the same values on every device
         generator = torch.Generator("cpu").manual_seed(seed)
         share = torch.rand(lower.shape, generator=generator, dtype=lower.dtype, device="cpu")
         values = lower.lerp(upper, share.to(lower.device))
         _warn_where(values.isnan() & ~self.y.isnan(), "pit", _UNDEFINED)
-        _warn_where(self.each(strays), "pit", _STRAYS)
+        _warn_where(self.each(leaves_range), "pit", _LEAVES_RANGE)
         return values
 
     def quantiles(self, levels: Sequence[float]) -> Tensor:
-        """On a first axis. Under a transform that falls, they are those of one less each level."""
+        """Return the quantiles in the user's units, with the levels on a first axis.
+
+        Under a decreasing outcome transform, each result is the quantile at 1 - level.
+        """
         self._require_order("An interval")
-        values = self.each(lambda own: own.to_user(in_range(own, quantiles(own, levels))))
+        values = self.each(lambda one: one.to_user(in_range(one, quantiles(one, levels))))
         _warn_where(values.isnan().any(0), "interval", _UNDEFINED)
-        _warn_where(self.each(strays), "interval", _STRAYS)
+        _warn_where(self.each(leaves_range), "interval", _LEAVES_RANGE)
         return values
 
     def interval(self, level: Any) -> tuple[Tensor, Tensor]:
-        """Between the quantiles that leave (1 - level) / 2 on each side."""
+        """Return the ends of the central predictive interval that has probability `level`."""
         level = require_level(level)
         first, second = self.quantiles(((1 - level) / 2, (1 + level) / 2))
         return second.where(first > second, first), first.where(first > second, second)
 
     def pointwise(self, name: Any, moments: Marginals) -> Tensor:
-        """The terms whose mean is the score, or its square for "rmse". NaN where y is missing."""
+        """Return each row's score, or its squared error for "rmse", with NaN where y is missing."""
         y = self.y
         if callable(name):
             values = _checked(name(y.clone(), *(part.clone() for part in moments)), y)
         else:
             require_choice("name", name, _SCORES, "a function of (y, mean, variance)")
-            values = (
-                self._of_labels(name) if name in _SCORES[2:] else self._of_values(name, moments)
-            )
+            for_labels = name in _SCORES[2:]
+            values = self._of_labels(name) if for_labels else self._of_values(name, moments)
         label = name if isinstance(name, str) else "score"
         _warn_where(~values.isfinite() & ~y.isnan(), label, _UNDEFINED)
         return values.masked_fill(y.isnan(), math.nan)
 
     def score(self, name: Any, moments: Marginals, groups: Tensor | None) -> Score:
-        """For each output, if there are several."""
+        """Return the mean score and its standard error, separately for each output."""
         parts = self.pointwise(name, moments), ~self.y.isnan()
         values, observed = (part.mT if self.has_outputs else part for part in parts)
         mean, error = average(values, observed, groups)
         if name != "rmse":
             return Score(mean, error)
-        return Score(
-            mean.sqrt(), (error / (2 * mean.sqrt())).where(error.isfinite() & (mean > 0), error)
-        )
+        root = mean.sqrt()  # its standard error is by the delta method
+        return Score(root, (error / (2 * root)).where(error.isfinite() & (mean > 0), error))
 
     def _of_values(self, name: str, moments: Marginals) -> Tensor:
         self._require_order(f"score({name!r})")
@@ -148,11 +158,11 @@ class Checks:
                 "`pit()`, which allow for that, or pass a function of your own."
             )
         if name == "rmse":
-            y, mean = self.y, moments.mean  # for two classes, that may have a chance for each
+            y, mean = self.y, moments.mean  # for two classes, the mean may hold both probabilities
             return (y - (mean[..., 1] if mean.dim() > y.dim() else mean)).square()
-        values, unsure = self.each(lambda own: torch.stack([p.double() for p in crps(own)]))
+        values, unsure = self.each(lambda one: torch.stack([p.double() for p in crps(one)]))
         _warn_where(unsure > 0, "crps", "may be too low, or infinite in truth: the tails are heavy")
-        _warn_where(self.each(strays), "crps", _STRAYS)
+        _warn_where(self.each(leaves_range), "crps", _LEAVES_RANGE)
         return values
 
     def _of_labels(self, name: str) -> Tensor:
@@ -163,18 +173,18 @@ class Checks:
                 f"Use {remedy}."
             )
 
-        def terms(own: Predictive) -> Tensor:
-            chances = own.chances()
-            hits = leading(torch.arange(len(chances), device=own.y.device), own.y) == own.y
+        def terms(one: Predictive) -> Tensor:
+            probs = one.class_probs()
+            hits = leading(torch.arange(len(probs), device=one.y.device), one.y) == one.y
             if name == "brier":
-                return (chances - hits.to(chances)).square().sum(0) / (1 + own.support.binary)
-            best = chances == chances.amax(0)  # a tie is shared
-            return (best & hits).to(chances).sum(0) / best.sum(0)
+                return (probs - hits.to(probs)).square().sum(0) / (1 + one.support.binary)
+            best = probs == probs.amax(0)  # a tie is shared
+            return (best & hits).to(probs).sum(0) / best.sum(0)
 
         return self.each(terms)
 
     def _require_order(self, what: str) -> None:
-        if not all(own.support.ordered for own in self.predictives):
+        if not all(one.support.ordered for one in self.predictives):
             raise ValueError(
                 f"{what} needs an ordered y, and these are classes. `mean` has their "
                 "probabilities, and score('brier') and score('accuracy') judge them."
@@ -185,28 +195,29 @@ _UNDEFINED = (
     "is not finite: the prediction lacks a moment, is flagged, or leaves the values for which the "
     "likelihood's `cdf` or the outcome transform is defined"
 )
-_STRAYS = (
+_LEAVES_RANGE = (
     "takes the part of the prediction that is beyond the outcome transform's range, over 0.1%, as "
     "lying at its edge. A transform onto all real numbers, such as Log, avoids that"
 )
 
 
-def _censoring(own: Predictive) -> Tensor:
-    return torch.zeros_like(own.y) if own.censoring is None else own.censoring
+def _censoring(one: Predictive) -> Tensor:
+    return torch.zeros_like(one.y) if one.censoring is None else one.censoring
 
 
-def _bracket(own: Predictive) -> Tensor:
-    lower, upper, discrete, *_ = own.support
-    values = [own.y - 1, own.y] if discrete else [own.y]
-    if not discrete and bool(((own.y == lower) | (own.y == upper)).any()):  # an end may have mass
-        values.insert(0, own.y.nextafter(own.y - 1))
-    chance, censoring = own.cdf(torch.stack(values)), _censoring(own)
-    ends = torch.stack([chance[0].where(censoring >= 0, 0), chance[-1].where(censoring <= 0, 1)])
-    return (1 - ends.flip(0)).where(own.reverses(), ends)
+def _bracket(one: Predictive) -> Tensor:
+    """Return the lower and upper limits of each PIT value, stacked."""
+    lower, upper, discrete, *_ = one.support
+    values = [one.y - 1, one.y] if discrete else [one.y]
+    if not discrete and bool(((one.y == lower) | (one.y == upper)).any()):  # an end may have mass
+        values.insert(0, one.y.nextafter(one.y - 1))
+    cdf, censoring = one.cdf(torch.stack(values)), _censoring(one)
+    ends = torch.stack([cdf[0].where(censoring >= 0, 0), cdf[-1].where(censoring <= 0, 1)])
+    return (1 - ends.flip(0)).where(one.reverses(), ends)
 
 
 def _checked(values: Any, y: Tensor) -> Tensor:
-    """What the user's function returned."""
+    """Convert the result of a user's score function to a tensor, and check its shape."""
     result = torch.as_tensor(values, device=y.device).detach().to(y) if values is not None else None
     if result is None or result.shape != y.shape:
         got = None if result is None else f"shape {tuple(result.shape)}"

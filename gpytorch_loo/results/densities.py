@@ -15,13 +15,13 @@ class MarginalDensities:
     Tensors are float64 and detached, and `...` is the batch shape.
 
     Attributes:
-        kind: As it was asked for.
+        kind: The kind of marginal that was requested, such as "fact".
         grid: Evenly spaced values of each f, which span its mass: (..., m, G).
-        log_density: At those values: (..., m, G).
-        mean, variance: By adaptive quadrature, and not from the grid: (..., m).
+        log_density: The log density at each grid value: (..., m, G).
+        mean, variance: The moments of f, by adaptive quadrature and not from the grid: (..., m).
         log_predictive: The log density of each y under its marginal: (..., m). None at new inputs
             without a y.
-        flagged: Where the density is not to be trusted: (..., m).
+        flagged: True where the density is unreliable: (..., m).
 
     Example:
         >>> import gpytorch_loo as gloo

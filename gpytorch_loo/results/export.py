@@ -1,4 +1,4 @@
-"""A result for pandas and for ArviZ."""
+"""Converts a result to a pandas table or to ArviZ's `ELPDData`."""
 
 import importlib
 from typing import Any
@@ -15,7 +15,10 @@ from ..tables import RowLabels, as_index
 def frame_of(
     columns: dict[str, Tensor | None], like: Tensor, labels: RowLabels | None
 ) -> pd.DataFrame:
-    """A row for each entry of `like`, (..., n). A further axis gives a column for each output."""
+    """Return a table with one row for each entry of `like`, which has shape (..., n).
+
+    A column that is None is left out. A column with a last axis for outputs is split by output.
+    """
     data: dict[str, Tensor] = {}
     for name, values in columns.items():
         if values is not None and values.dim() > like.dim():
@@ -24,9 +27,8 @@ def frame_of(
             data[name] = values.expand_as(like)
     batch = [f"model_{axis}" for axis in range(like.dim() - 1)] if like.dim() > 2 else ["model"]
     index: pd.Index[Any] = pd.RangeIndex(like.shape[-1], name="row")
-    if labels is not None and not (
-        (given := as_index(labels)).equals(index) and given.name is None
-    ):
+    given = index if labels is None else as_index(labels)
+    if given.name is not None or not given.equals(index):
         index = given
     if like.dim() > 1:
         *members, rows = np.indices(like.shape).reshape(like.dim(), -1)
@@ -37,7 +39,7 @@ def frame_of(
 
 
 def elpd_data(result: Any, observed: Tensor, grouped: bool) -> Any:
-    """Of a `LOOResult`, without its missing rows, in the form that the installed ArviZ has."""
+    """Convert a `LOOResult`, without its missing rows, to the installed ArviZ's `ELPDData`."""
     if result.pointwise.dim() > 1:
         raise ValueError(
             f"to_arviz takes one model, and this is a batch of {tuple(result.elpd.shape)}. Use "
@@ -60,7 +62,8 @@ def elpd_data(result: Any, observed: Tensor, grouped: bool) -> Any:
         coordinates = {"row": rows.cpu().numpy()}
         return xarray.DataArray(values[rows].cpu().numpy(), coordinates, ["row"], name)
 
-    # A point that was computed again, or had no weights, has no tail. ArviZ needs a number there.
+    # A point that was refitted, or had no importance weights, has no Pareto k. ArviZ needs a
+    # number, so it gets zero.
     zero = result.pointwise.new_zeros(result.pointwise.shape)
     shape = zero if result.pareto_k is None else result.pareto_k.where(~result.refitted, 0)
     elpd, se, p_loo = float(result.elpd), float(result.se), float(result.p_loo)
@@ -70,8 +73,6 @@ def elpd_data(result: Any, observed: Tensor, grouped: bool) -> Any:
         "n_samples": draws,
         "n_data_points": len(rows),
         "warning": bool(result.flagged.any()),
-    }
-    shared |= {
         "pareto_k": array(shape, "pareto_k"),
         "scale": "log",
         "good_k": findings.pareto_limit(draws) if draws else 0.7,

@@ -14,9 +14,10 @@ _DRAWS = 4000
 
 
 def stacking(scores: Tensor) -> Tensor:
-    """The weights whose mixture of the predictions has the highest elpd.
+    """Return the weights that maximise the elpd of the mixture of the models' predictions.
 
-    It is Newton's method with a vanishing log barrier, so models that are the same share equally.
+    The optimiser is Newton's method with a log barrier that shrinks to zero, so identical models
+    get equal weights.
     """
     top = scores.amax(0)
     densities = (scores - top)[:, top.isfinite()].exp()
@@ -42,7 +43,7 @@ def stacking(scores: Tensor) -> Tensor:
 
 
 def pseudo_bma(scores: Tensor, observed: Tensor, groups: Tensor | None, seed: int) -> Tensor:
-    """Weights in proportion to exp(elpd), averaged over a Bayesian bootstrap of the groups."""
+    """Return weights proportional to exp(elpd), averaged over a Bayesian bootstrap of groups."""
     present = group_sums(observed.to(scores), groups) > 0
     terms = group_sums(scores, groups)[:, present]
     hopeless = ~terms.isfinite().all(1)

@@ -102,7 +102,7 @@ def _predicted(plain: Estimate, marginal: Marginal) -> Estimate:
     """Score observations under marginals that have not seen them."""
     pointwise, unsure = marginal.predictive
     estimate = with_prediction(
-        resting_on(marginal, plain), marginal, marginal.own_factor, marginal.whole
+        resting_on(marginal, plain), marginal, marginal.marginal_factor, marginal.whole
     )
     return estimate.plus(findings.POOR_INTEGRAL(unsure), pointwise=pointwise)
 

@@ -62,7 +62,7 @@ def cavity_objective(cv: CrossValidation, prior: Prior) -> Objective:
     # With the remainder, the value's error is the square of that of the sites.
     elpd = elpd + echo.surrogate + echo.remainder.where(cv.found.converged & echo.solved, 0)
     if torch.is_grad_enabled():
-        elpd = elpd + sensitivity.surrogate(prior, Marginals(*map(torch.add, pull, echo.pull)))
+        elpd = elpd + sensitivity.surrogate(prior, Marginals(*map(torch.add, pull, echo.upstream)))
     if bool((cv.found.converged & ~echo.solved).any()):
         return Objective(elpd, ConvergenceWarning(_UNSOLVED))
     return Objective(elpd, ReliabilityWarning(_STAND_INS) if bool(improper.any()) else None)

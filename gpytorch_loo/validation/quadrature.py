@@ -96,7 +96,7 @@ class TruncatedQuadratureLOO(MarginalEstimator):
     def rescore(self, plain: Estimate, marginal: Marginal) -> Estimate:
         if self.truncation == 0:
             return QuadratureLOO().rescore(plain, marginal)
-        nodes, _ = marginal.nodes(marginal.own_factor, marginal.whole)
+        nodes, _ = marginal.nodes(marginal.marginal_factor, marginal.whole)
         mode = _mode(marginal, nodes, marginal.whole.latent)
         reach = float(self.interval) * marginal.whole.latent.variance.sqrt()
 

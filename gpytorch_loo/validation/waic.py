@@ -43,9 +43,11 @@ class WAIC(MarginalEstimator):
 
         def size(f: Tensor, log_prob: Tensor) -> Tensor:  # puts the nodes where the variance is
             spread = (log_prob - training).hypot(training.new_ones(())).log()
-            return marginal.own_factor(f, log_prob) + 2 * spread
+            return marginal.marginal_factor(f, log_prob) + 2 * spread
 
-        f, log_weights = marginal.nodes(marginal.own_factor, suited := marginal.integrate(size))
+        f, log_weights = marginal.nodes(
+            marginal.marginal_factor, suited := marginal.integrate(size)
+        )
         log_prob = mixture_moments(log_weights, Marginals(marginal.log_prob(f), f.new_zeros(())))
         pointwise = self._criterion(training, log_prob)
         return plain.plus(

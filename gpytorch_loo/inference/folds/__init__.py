@@ -1,1 +1,1 @@
-"""Inference in many folds at once, by products with the whole posterior's covariance."""
+"""Inference in many folds at once, by products with the covariance of the full posterior."""

@@ -1,7 +1,8 @@
-"""What a site rule owes to exact LOO.
+"""The interface through which a site rule computes exact LOO without refitting.
 
-A cavity removes the held-out sites and keeps the others as they are. In a refit the others
-change too, and those changes are the unknowns here. Shapes are those of `gaussian.folds`.
+A cavity removes the held-out sites and keeps the other sites as they are. In a refit the other
+sites change too, and their changes are the unknowns here. F is a fold's cavity covariance, and the
+shapes are as in `gaussian.folds`.
 """
 
 from abc import ABC, abstractmethod
@@ -12,34 +13,34 @@ from torch import Tensor
 from ...gaussian.base import Marginals
 from ...gaussian.folds import Folds
 
-MAX_TOLERANCE = 1e-5  # a looser one suits a fit, but the errors of the folds add up
+MAX_TOLERANCE = 1e-5  # a fit can have a looser tolerance, but the folds' errors add up
 
 
 class Change(NamedTuple):
-    """Precisions added to the sites, and weights w: a fold's mean is its cavity's plus F w."""
+    """A change of a fold's sites: added precisions, and weights w that move its mean by F w."""
 
     precision: Tensor
     weights: Tensor
 
 
 class Extrapolation(NamedTuple):
-    """Marginals of the held-out points, and about how far each moment may still be off."""
+    """Approximate held-out marginals, and in `slack` the estimated error of each moment."""
 
     latent: Marginals
     slack: Marginals
 
 
 class FoldSolver(ABC):
-    """Takes block cavities towards the posteriors that inference without the points would give."""
+    """Moves each fold from its cavity to the posterior that a refit would give."""
 
     @abstractmethod
     def first_steps(self, folds: Folds) -> Extrapolation:
-        """The held-out marginals after a few cheap steps, which are NaN where those fail."""
+        """Return the held-out marginals after a few cheap steps, with NaN where the steps fail."""
 
     @abstractmethod
     def precision_after(self, shift: Tensor) -> Tensor:
-        """Each site's precision, (..., n), if the other sites move its latent value by so much."""
+        """Return each site's new precision, (..., n), if its latent value moves by `shift`."""
 
     @abstractmethod
     def solve(self, folds: Folds) -> tuple[Marginals, Tensor]:
-        """The held-out points' marginals at each fold's fixed point, and where it was reached."""
+        """Return the held-out marginals at each fold's fixed point, and a convergence mask."""

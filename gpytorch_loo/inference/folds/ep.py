@@ -1,7 +1,8 @@
-"""Every fold's EP fixed point, with few factorisations or none.
+"""The EP fixed point of every fold, with few factorisations or none.
 
-The sweeps are right to first order in the changes of the sites. Where a bound says that the higher
-orders matter, the fold is factorised, they are measured, and the sweeps go on with them.
+The sweeps are accurate to first order in the changes of the sites. If a bound shows that the
+higher-order terms matter in a fold, that fold is factorised to measure them, and the sweeps
+continue with the measured terms added.
 """
 
 from functools import cached_property, partial
@@ -18,11 +19,11 @@ from ..parallel import parallel_ep
 from .base import Change, Extrapolation, FoldSolver
 from .estimate import extrapolate
 from .response import SiteResponse
-from .rivals import may_have_rival
+from .rivals import may_have_second_solution
 from .steps import State, held_out_mean, held_out_variance, settle
 from .sweep import NO_VARIANCE, FoldSweeper
 
-_FACTORISED_ENTRIES = 2**19  # at a time
+_FACTORISED_ENTRIES = 2**19  # matrix entries that are factorised in one batch
 _MAX_ROUNDS = 8
 _ROUGH = 3e-3
 _SKIPPED_NATS = 0.07  # about the most that the skipped second sweeps add up to
@@ -32,8 +33,9 @@ _LOOSENESS = 100  # about how many times the bound exceeds the error at the held
 class EPFolds(FoldSolver):
     """Exact LOO for EP."""
 
-    _whole: ClassVar[float] = 1.0  # how much of its site a cavity lacks, unless EP is fractional
-    _still_to_come: ClassVar[float] = 0.5  # of the second sweep
+    # the power of the site that a cavity removes, unless EP is fractional
+    _whole: ClassVar[float] = 1.0
+    _still_to_come: ClassVar[float] = 0.5  # the later sweeps' total, as a share of the second sweep
 
     def __init__(
         self,
@@ -68,8 +70,9 @@ class EPFolds(FoldSolver):
         zeros = zeros_like(folds.mean)
         sweep = FoldSweeper(self._response, folds, zeros)
         first = sweep.update(zeros, zeros, folds.mean, zeros)[0]
-        # The new precisions move the other cavities' variances. That changes the held-out score by
-        # about the strain, with the same sign in every fold, so it takes a second sweep.
+        # The new precisions change the variances of the other cavities. That moves the held-out
+        # score by about the `strain`, with the same sign in every fold, so a large strain needs a
+        # second sweep.
         needed = sweep.strain(first[0]) > _SKIPPED_NATS / first.shape[-1]
         going, second = needed.flatten(1).any(1).nonzero().squeeze(1), torch.zeros_like(first)
         if len(going):
@@ -78,14 +81,14 @@ class EPFolds(FoldSolver):
         latent, slack = extrapolate(
             folds, Change(*first.add_(second)), Change(*second), self._still_to_come
         )
-        unsure = may_have_rival(self._prior, self._density, folds, exact=False)
+        unsure = may_have_second_solution(self._prior, self._density, folds, exact=False)
         return Extrapolation(latent, slack._replace(mean=slack.mean.masked_fill(unsure, torch.nan)))
 
     def solve(self, folds: Folds) -> tuple[Marginals, Tensor]:
         # Under fractional EP, only a plain refit can tell what power a fold needs.
         whole = folds.proper & (self._fraction == self._whole)
         if bool(whole.any()):
-            whole = whole & ~may_have_rival(self._prior, self._density, folds, exact=True)
+            whole = whole & ~may_have_second_solution(self._prior, self._density, folds, exact=True)
         if not bool(whole.any()):
             return folds.held_out, whole
         zeros = zeros_like(folds.mean)
@@ -100,36 +103,38 @@ class EPFolds(FoldSolver):
     def _converge(
         self, folds: Folds, anchor: Tensor, weights: Tensor, higher: Tensor, busy: Tensor
     ) -> State:
-        """Sweep the `busy` folds, from the changes at which the `higher` orders were measured."""
+        """Sweep the `busy` folds, and return (error bound, precision change, weights, `higher`).
+
+        `anchor` is the change of the precisions at which the higher-order terms, `higher`, were
+        measured. The sweeps start from `anchor` and `weights`.
+        """
         sweep, old = FoldSweeper(self._response, folds, higher), folds.summary.sites.precision
         first = sweep(torch.stack([old + anchor, weights]))
-        # A fold whose second order is plainly too large needs to converge only as far as that.
+        # If a fold's second-order term is clearly too large, the fold will be factorised anyway, so
+        # its sweeps need only be as accurate as that term.
         strain = sweep.strain(first.update[0])
         rough = strain > 3 * _LOOSENESS * self._tolerance
         tolerance = (0.1 * strain).clamp_max(_ROUGH).where(rough, 0).clamp_min(self._tolerance)
         best = parallel_ep(sweep, first, tolerance.where(busy, torch.inf))
         precision, weights = best.sites[0] - old, best.sites[1]
-        # The second order is at most the norm of the change times what it does at first order.
+        # The second-order term is at most the norm of the change times its first-order effect.
         size = precision.abs()
         norm = dot(size, folds.squared_times(size)).clamp_min(0).sqrt()
         moved = folds.squared_times((precision - anchor).abs()) / sweep.variance
         # After a large change the rounds converge slowly, and the later ones add up.
         bound = norm * moved.amax(-1, keepdim=True) * (2 * norm).pow(3).clamp_min(1)
         bound = torch.maximum(bound, _LOOSENESS * best.residual)
-        return (
-            bound.where(busy & (best.residual <= tolerance), torch.nan),
-            precision,
-            weights,
-            higher,
-        )
+        bound = bound.where(busy & (best.residual <= tolerance), torch.nan)
+        return bound, precision, weights, higher
 
     def _round(self, folds: Folds, state: State) -> State:
+        """Measure the higher-order terms by factorising the unfinished folds, and sweep again."""
         bound, precision, weights, higher = state
         sites = folds.drop_(folds.summary.sites.precision + precision).flatten(0, -2)
         sweep = FoldSweeper(self._response, folds, zeros_like(precision))
         first_order = sweep.cavity_precision(sweep.others(precision))
         measured = (first_order + higher).flatten(0, -2)
-        # In a batch, a fold is factorised only for the members that are not done with it.
+        # In a batch, only the members that have not converged in a fold are factorised.
         busy = bound > _LOOSENESS * self._tolerance
         size = max(1, _FACTORISED_ENTRIES // (sites.shape[-1] * self._prior.rank))
         for part in busy.flatten().nonzero().squeeze(1).split(size):

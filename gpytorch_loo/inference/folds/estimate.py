@@ -1,4 +1,4 @@
-"""The held-out marginals after a step or two, and how far they may still be off."""
+"""The held-out marginals after one or two steps, with estimates of their remaining error."""
 
 import torch
 from torch import Tensor
@@ -9,23 +9,24 @@ from ...gaussian.triangular import dot, ratio
 from .base import Change, Extrapolation
 from .steps import held_out_mean
 
-_MEAN_SHARE = 0.25  # of the second order's full size, most of which cancels in a mean
+_MEAN_SHARE = 0.25  # the share of the second-order term that does not cancel in a mean
 
 
 def extrapolate(folds: Folds, total: Change, last: Change, share: float) -> Extrapolation:
-    """The held-out marginals to first order in a change, of which `last` was the last step.
+    """Return the held-out marginals to first order in `total`, a change of the other sites.
 
-    The later steps are taken to add up to a `share` of that one. The second order is taken to be
-    the first, without its cancellations, times the relative size of the change.
+    The error estimate has two parts. The steps not yet taken are assumed to add up to `share` times
+    the `last` step. The second-order term is estimated as the first-order term, summed in absolute
+    value, times the relative size of the change.
     """
     rows, squares, variance = folds.rows, folds.rows.square(), folds.held_out.variance
     strain = torch.linalg.vector_norm(total.precision * folds.variance, dim=-1)
 
     def slack(effects: Tensor, whole: Tensor, step: Tensor) -> Tensor:
-        second_order: Tensor = strain.unsqueeze(-1) * _each(effects.abs(), whole.abs())
-        return share * _each(effects, step).abs() + second_order
+        second_order = strain.unsqueeze(-1) * _row_products(effects.abs(), whole.abs())
+        return share * _row_products(effects, step).abs() + second_order
 
-    variance = variance / (1 + ratio(_each(squares, total.precision), variance))
+    variance = variance / (1 + ratio(_row_products(squares, total.precision), variance))
     return Extrapolation(
         Marginals(held_out_mean(folds, total.weights), variance.where(variance >= 0, torch.nan)),
         Marginals(
@@ -35,5 +36,5 @@ def extrapolate(folds: Folds, total: Change, last: Change, share: float) -> Extr
     )
 
 
-def _each(rows: Tensor, vector: Tensor) -> Tensor:
+def _row_products(rows: Tensor, vector: Tensor) -> Tensor:
     return dot(rows, vector.unsqueeze(-2)).squeeze(-1)

@@ -1,7 +1,7 @@
-"""Every fold's mode, by nonlinear conjugate gradients from its cavity.
+"""The posterior mode of every fold, by nonlinear conjugate gradients from the fold's cavity.
 
-With F the fold's cavity covariance, the mode is its cavity mean plus F w, where w is what the
-likelihood's slope there exceeds the old sites' by. A step is one product with F.
+With F the cavity covariance, the mode is the cavity mean plus F w. Here w is the slope of the log
+likelihood at the mode, minus the slope of the old log sites. A step costs one product with F.
 """
 
 from dataclasses import dataclass
@@ -18,9 +18,9 @@ from .base import Change, Extrapolation, FoldSolver
 from .estimate import extrapolate
 from .steps import MAX_STEPS, State, fresh_search, held_out_mean, held_out_variance, settle
 
-_STILL_TO_COME = 0.3  # of the first step
-_CANCELLED = 1e-4  # a share of the squared direction
-_HIDDEN = 1e-8  # a share of the squared gradient
+_STILL_TO_COME = 0.3  # the later steps' total, as a share of the first step
+_CANCELLED = 1e-4  # a squared direction below this share of its terms is rounding
+_HIDDEN = 1e-8  # below this share of its diagonal estimate, gradient' F gradient counts as zero
 _DRIFT = 1e-6  # standard deviations
 _BASIN = 0.05  # a residual at which the search has chosen its mode
 
@@ -37,12 +37,11 @@ class LaplaceFolds(FoldSolver):
     def first_steps(self, folds: Folds) -> Extrapolation:
         latent, weights = self._start(folds)
         precision, wanted = self._change(folds, latent)
-        # Each site moves its own marginal, which takes back some of its change.
+        # A changed site also moves its own marginal, which offsets part of the change.
         stiffness = (precision * folds.variance).add_(1).clamp_min_(0)
         step = Change(precision.div_(stiffness), wanted.sub_(weights).div_(stiffness))
-        return extrapolate(
-            folds, Change(step.precision, weights + step.weights), step, _STILL_TO_COME
-        )
+        total = Change(step.precision, weights + step.weights)
+        return extrapolate(folds, total, step, _STILL_TO_COME)
 
     def precision_after(self, shift: Tensor) -> Tensor:
         return self.density.slope_and_curvature(self.mode + shift)[1]
@@ -53,14 +52,14 @@ class LaplaceFolds(FoldSolver):
         return Marginals(mean, variance), found & proper
 
     def _modes(self, folds: Folds, tolerance: float) -> tuple[Tensor, Tensor, Tensor]:
-        """The held-out means, the change of the precisions, and where the mode was reached."""
+        """Return the held-out means, the change of the precisions, and a convergence mask."""
         zeros, variance = zeros_like(folds.mean), folds.variance
-        # A slope moves its point by so many standard deviations, and widths of the likelihood.
+        # Converts a slope to the shift it causes, in standard deviations plus likelihood widths.
         scale = variance.sqrt().add_(variance / self._width())
         start = self._state(folds, *self._start(folds), variance, scale, zeros, zeros)
         state, found = settle(folds, start, self._step, tolerance, wanted=5)
         _, weights, gradient, precision, latent = state
-        # The latent values and w are updated apart, so rounding could have parted them.
+        # The latent values and w are updated separately, so check that they still agree.
         drift = held_out_mean(folds, weights) - folds.members.pick(latent)
         together = (drift.square() <= _DRIFT**2 * folds.held_out.variance).all(-1, keepdim=True)
         return held_out_mean(folds, weights + gradient), precision, found & together
@@ -72,33 +71,35 @@ class LaplaceFolds(FoldSolver):
         return precision
 
     def _start(self, folds: Folds) -> tuple[Tensor, Tensor]:
-        """Latent values in the basin of the fold's mode, and their w."""
+        """Return initial latent values in the basin of each fold's mode, and the matching w."""
         if self.density.log_concave:
             return folds.mean, zeros_like(folds.mean)
         search = fresh_search(self.prior, self.density, folds)
         settled = search.run(_BASIN, MAX_STEPS)
         latent = search.latent.where(settled, torch.nan)
-        # Under a singular prior, its inexact steps can leave weights at the held-out points.
+        # Under a singular prior, inexact steps can leave nonzero weights at the held-out points.
         return latent, search.weights.where(folds.mask, excess(folds, search.weights, latent))
 
     def _change(self, folds: Folds, latent: Tensor) -> Change:
         slope, curvature = self.density.slope_and_curvature(latent)
-        return Change(
-            folds.drop_(curvature - folds.summary.sites.precision), excess(folds, slope, latent)
-        )
+        precision = folds.drop_(curvature - folds.summary.sites.precision)
+        return Change(precision, excess(folds, slope, latent))
 
     def _state(self, folds: Folds, latent: Tensor, weights: Tensor, *rest: Tensor) -> State:
-        """`rest` is the cavity's variances, the residual's scale and the last direction."""
+        """Return (residual, w, gradient, precision change, latent values, *rest) at a point.
+
+        `rest` holds the cavity variances, the scale of the residual, and the last search direction
+        both as latent values and as weights.
+        """
         variance, scale, *_ = rest
         precision, wanted = self._change(folds, latent)
         gradient = wanted.sub_(weights)
-        moves = (
-            (self._diagonal(precision) * variance).add_(1).reciprocal_().mul_(gradient).mul_(scale)
-        )
+        damping = (self._diagonal(precision) * variance).add_(1).reciprocal_()
+        moves = damping.mul_(gradient).mul_(scale)
         return moves.abs_().amax(-1, keepdim=True), weights, gradient, precision, latent, *rest
 
     def _step(self, folds: Folds, state: State) -> State:
-        """A Newton step along a direction that the present Hessian makes conjugate to the last."""
+        """Take a Newton step along a direction conjugate to the last, under the new Hessian."""
         _, weights, gradient, precision, latent, variance, scale, in_latent, in_weights = state
         search = folds.times(gradient.unsqueeze(-2)).squeeze(-2)
         size, image = dot(gradient, search), add_product(in_weights, precision, in_latent)
@@ -117,7 +118,7 @@ class LaplaceFolds(FoldSolver):
 
 
 def excess(folds: Folds, slope: Tensor, latent: Tensor) -> Tensor:
-    """What a slope at these latent values exceeds the old sites' by."""
+    """Return `slope` minus the slope of the old log sites at `latent`; zero at held-out points."""
     summary = folds.summary
     excess = (latent - summary.marginals.mean).mul_(summary.sites.precision)
     return folds.drop_(excess.sub_(summary.weights).add_(slope))

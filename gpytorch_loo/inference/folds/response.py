@@ -1,7 +1,7 @@
-"""The sites as a function of their cavities, without n^2 integrals.
+"""EP's site update as an interpolated function of the cavity, which avoids n^2 integrals.
 
 Removing a point barely moves most cavities. So each site is computed on a small grid around its
-own cavity and interpolated, and only the few cavities that leave the grid are integrated.
+full-data cavity and interpolated. Only the few cavities that leave the grid are integrated.
 """
 
 import math
@@ -17,14 +17,15 @@ from .base import MAX_TOLERANCE
 
 _NODES = (5, 3)  # for the mean and the variance; odd, so that the cavity itself is among them
 _RADII = (0.3, 0.05)  # in standard deviations, and relative to the variance; at MAX_TOLERANCE
-_INTEGRALS = 4096  # at a time
+_INTEGRALS = 4096  # integrals that are computed in one batch
 _MOSTLY = 0.8  # the share of far cavities above which interpolating the rest does not pay
 
 
 class SiteResponse:
-    """Maps cavities, (folds, ..., n), to each site's precision and its slope at `centre`.
+    """Maps cavities, (folds, ..., n), to each site's precision and its slope at `centre.mean`.
 
-    `match` gives the sites of a cavity that lacks this `fraction` of its own.
+    `centre` holds the full-data cavities. `match` returns the new sites for cavities from which the
+    old sites, raised to the power `fraction`, were removed.
     """
 
     def __init__(
@@ -80,7 +81,7 @@ class SiteResponse:
 
 
 def _chebyshev(count: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Nodes on [-1, 1], and the matrix that turns values at them into a polynomial's terms."""
+    """Return Chebyshev nodes on [-1, 1], and the map from values to polynomial coefficients."""
     nodes = like.new_tensor([math.cos(math.pi * k / (count - 1)) for k in range(count)])
     return nodes, torch.linalg.inv_ex(torch.linalg.vander(nodes)).inverse
 

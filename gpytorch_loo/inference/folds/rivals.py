@@ -25,7 +25,9 @@ _EXACT_LIMITS, _ROUGH_LIMITS = (0.3, 0.01), (0.5, 0.1)
 _FAR = 3.0  # in widths of the likelihood; a nearer row cannot hold a solution of its own
 
 
-def may_have_rival(prior: Prior, density: Density, folds: Folds, *, exact: bool) -> Tensor:
+def may_have_second_solution(
+    prior: Prior, density: Density, folds: Folds, *, exact: bool
+) -> Tensor:
     """Return whether a second solution could change each fold's scores, as (folds, ..., 1).
 
     The change that matters is 0.001 nats if `exact` is true, and 0.05 nats otherwise.

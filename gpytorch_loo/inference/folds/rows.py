@@ -1,7 +1,7 @@
-"""Every fold's mode when a row has several latent values.
+"""The posterior mode of every fold, when each row has several latent values.
 
-The search is Laplace's, over flat vectors along the axes of the sites. Only the change of the
-precisions is new: it comes in blocks.
+The search is that of `LaplaceFolds`, on flat vectors rotated onto the eigenvectors of the sites
+(see `gaussian.blocks`). The only difference is that the precisions change in c x c blocks.
 """
 
 from dataclasses import dataclass
@@ -20,12 +20,12 @@ from .laplace import LaplaceFolds, excess
 from .steps import State, settle
 
 _ROUGH = 0.02  # the tolerance of the first steps
-_STILL_TO_COME = 0.2  # of what they changed
+_STILL_TO_COME = 0.2  # the remaining error, as a share of the first steps' change
 
 
 @dataclass(frozen=True)
 class RowFolds(LaplaceFolds):
-    """Exact LOO for Laplace's method on rows."""
+    """Exact LOO for Laplace's method with several latent values in each row."""
 
     axes: Axes
 
@@ -57,9 +57,10 @@ class RowFolds(LaplaceFolds):
         return self._rows(folds, mean, columns), found & reached
 
     def _rows(self, folds: Folds, mean: Tensor, columns: Tensor) -> Marginals:
+        """Return the held-out rows' marginals from their flat means and covariance columns."""
         size, members = self.axes.outputs, folds.members
         rows = Members(members.index[..., ::size] // size, members.real[..., ::size])
-        blocks = folds.own_blocks(columns, size)
+        blocks = folds.held_out_blocks(columns, size)
         return self.axes.marginals(mean, 0.5 * (blocks + blocks.mT), rows)
 
     def _width(self) -> Tensor | float:

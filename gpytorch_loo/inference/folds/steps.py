@@ -1,4 +1,4 @@
-"""The iterations that the rules share."""
+"""Iterations over many folds that Laplace's method and EP both use."""
 
 from collections.abc import Callable
 
@@ -15,15 +15,15 @@ from ...likelihoods.wrappers import HeldOut
 from ..mode import ModeSearch
 
 MAX_STEPS = 60
-_SHRINK = 0.8  # the share of busy folds at which copying them pays
+_SHRINK = 0.8  # finished folds are dropped once the share of unfinished ones falls to this
 State = tuple[Tensor, ...]
 
 
 def fresh_search(prior: Prior, density: Density, folds: Folds) -> ModeSearch:
-    """The search for the mode that inference would start in each fold, from the prior mean.
+    """Return the search for the mode that a refit of each fold would start, at the prior mean.
 
-    If there are several modes, the held-out points helped to choose the one that the cavity is
-    near, and this search may reach another.
+    If the posterior has several modes, the held-out points helped to choose the mode that the
+    cavity is near, and this search may reach a different one.
     """
     held_out = folds.mask
     return ModeSearch(
@@ -32,7 +32,7 @@ def fresh_search(prior: Prior, density: Density, folds: Folds) -> ModeSearch:
 
 
 def held_out_mean(folds: Folds, weights: Tensor) -> Tensor:
-    """The held-out means under these weights."""
+    """Return the held-out points' entries of: cavity mean + cavity covariance times `weights`."""
     return folds.members.pick(folds.mean) + dot(folds.rows, weights.unsqueeze(-2)).squeeze(-1)
 
 
@@ -44,10 +44,11 @@ def settle(
     wanted: int,
     max_steps: int = MAX_STEPS,
 ) -> tuple[State, Tensor]:
-    """Step until each fold's residual is within the tolerance, and say where it is.
+    """Apply `step` until each fold's residual is within the tolerance.
 
-    The residual is the first part of the state, and is NaN for a fold that has failed. Folds
-    that are finished leave the work. The first `wanted` parts of the state are returned.
+    The residual is the first tensor of the state, and is NaN for a fold that has failed. Finished
+    folds are dropped from the later steps. Returns the first `wanted` tensors of the final state,
+    and a mask of the folds that converged.
     """
     places = torch.arange(len(folds), device=folds.mean.device)
     finished: list[State] = []
@@ -70,10 +71,10 @@ def settle(
 
 
 def held_out_variance(folds: Folds, change: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
-    """The held-out variances once `change` is added to the precisions, and where that is proper.
+    """Return the held-out variances after `change` is added to the precisions, and a valid mask.
 
-    Each is a quadratic form, which conjugate gradients reach with the square of their error.
-    The fold's covariance is the preconditioner.
+    Each variance is a quadratic form, so its error under conjugate gradients is the square of the
+    solution's error. The fold's cavity covariance is the preconditioner.
     """
 
     def step(folds: Folds, state: State) -> State:

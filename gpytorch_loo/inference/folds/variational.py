@@ -1,4 +1,4 @@
-"""Every fold's optimum of the ELBO. It is EP's fixed point as the power of the sites vanishes."""
+"""The ELBO's optimum in every fold: the limit of fractional EP as its power tends to zero."""
 
 from torch import Tensor
 
