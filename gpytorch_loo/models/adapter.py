@@ -1,4 +1,4 @@
-"""What a family of models owes, so that it can be read. `read.ADAPTERS` lists the families."""
+"""The interface for reading one family of models. `read.ADAPTERS` lists the families."""
 
 from __future__ import annotations
 
@@ -37,20 +37,20 @@ class ModelAdapter:
     """Reads one family of models. The defaults suit a GP that has a `forward` and nothing more.
 
     An adapter holds no model, so one object serves the user's model and all of its copies. "The
-    GP's" inputs and targets are what `forward` and the likelihood see, after any transform.
+    GP's" inputs and targets are the values that `forward` and the likelihood see, after any
+    transform. A method named `own_...` returns what the model itself holds or does.
     """
 
     model_type: ClassVar[type] = nn.Module
-    attributes: ClassVar[tuple[str, ...]] = ()  # that a model of the family has
+    attributes: ClassVar[tuple[str, ...]] = ()  # the attributes that mark a model of the family
     transforms: ClassVar[bool] = False  # whether the adapter reads an `outcome_transform`
     #: Whether the model's own variational strategy is scored. See `under`.
     variational: bool = False
 
     def recognises(self, model: Any) -> bool:
         """Return whether the model is of this family."""
-        return isinstance(model, self.model_type) and all(
-            hasattr(model, a) for a in self.attributes
-        )
+        has_attributes = all(hasattr(model, name) for name in self.attributes)
+        return isinstance(model, self.model_type) and has_attributes
 
     def under(self, rule: SiteRule) -> ModelAdapter:
         """Return the adapter that reads the model for this inference."""
@@ -78,11 +78,11 @@ class ModelAdapter:
         raise no_own_inference(f"{type(model).__name__} has no posterior of its own")
 
     def own_inducing_points(self, model: Any) -> Inputs | None:
-        """Return the GP's inputs that make its prior low-rank, or None."""
+        """Return the model's inducing points as inputs of the GP, or None."""
         return None
 
     def copy(self, model: Any, likelihood: Any) -> tuple[nn.Module, nn.Module]:
-        """Return float64 copies in eval mode, which keep no tie to the user's modules."""
+        """Return float64 copies in eval mode that are independent of the user's modules."""
         return detached_copy((model, likelihood))
 
     def gp_inputs(self, model: Any, inputs: Inputs) -> Inputs:
@@ -90,7 +90,10 @@ class ModelAdapter:
         return inputs
 
     def user_inputs(self, model: Any, given: Inputs | None) -> Inputs | None:
-        """Return x as the user knows it, if the GP's differs. `given` is the x that was passed."""
+        """Return x before any input transform, or None if there is no transform.
+
+        `given` is the x that the user passed, if any.
+        """
         return None
 
     def gp_data(self, model: Any, likelihood: Any, given: Arguments, missing: bool) -> TrainingData:
@@ -125,7 +128,7 @@ class ModelAdapter:
         return InducingSource(gp, tuple(part.to(snapshot.data.targets.device) for part in points))
 
     def outcome_transform(self, model: Any, inputs: Inputs) -> OutcomeTransform | None:
-        """Return the way from the GP's y to the user's at these inputs of the GP, or None."""
+        """Return the map from the GP's y to the user's y at these inputs, or None."""
         return None
 
     def stacks_outputs(self, model: Any) -> bool:
@@ -137,7 +140,7 @@ class ModelAdapter:
         return False
 
     def own_predictions(self, problem: Problem) -> tuple[Marginals, Marginals] | None:
-        """Return the model's own prediction at a few rows, and the one from what was read.
+        """Return two predictions at a few rows: the model's, and this package's for it.
 
         The rows are on the first axis. None means that there is nothing to compare.
         """

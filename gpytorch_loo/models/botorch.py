@@ -1,7 +1,7 @@
-"""BoTorch's models, known by their attributes: the package is never imported.
+"""BoTorch's models, which are recognised by their attributes so that BoTorch is never imported.
 
-A BoTorch model is one of GPyTorch's with transforms around it. So `BoTorchAdapter` is mixed into
-the adapter of each of those families.
+A BoTorch model is a GPyTorch model with transforms around it. So `BoTorchAdapter` is mixed into the
+adapter of each GPyTorch family.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from .exact import ExactAdapter
 from .forward import Inputs, guarded
 from .likelihood import tasks_of
 from .modules import gp_of
-from .outcome import OutcomeTransform, private
+from .outcome import OutcomeTransform, botorch_attribute
 from .sites import SiteAdapter
 from .variational import VariationalAdapter
 
@@ -45,7 +45,7 @@ class BoTorchAdapter(ModelAdapter):
         return batched and isinstance(model, models.ExactGP) and model.num_outputs > 1
 
     def holds_draws(self, model: Any) -> bool:
-        return private(model, "_is_fully_bayesian", False)
+        return botorch_attribute(model, "_is_fully_bayesian", False)
 
     def require_supported(self, model: Any, likelihood: Any) -> None:
         self._require_rows(model, gp_of(model))
@@ -53,7 +53,7 @@ class BoTorchAdapter(ModelAdapter):
         super().require_supported(model, likelihood)
 
     def _require_rows(self, model: Any, gp: Any) -> None:
-        """Refuse a model whose GP does not have its own observations for each row of x."""
+        """Refuse a model that has no draws yet, or lacks an observation for each row of x."""
         if self.holds_draws(model) and model.covar_module is None:
             raise ValueError(
                 f"This {type(model).__name__} has no draws yet. Call fit_fully_bayesian_model_nuts."
@@ -73,7 +73,7 @@ class BoTorchAdapter(ModelAdapter):
         """Refuse an input transform that treats a left-out point unlike a training point."""
         for part in getattr(model, "input_transform", nn.Identity()).modules():
             flags = {getattr(part, f"transform_on_{mode}", True) for mode in ("train", "eval")}
-            # A batch of transforms meets the outputs' axis in training, and not in prediction.
+            # A batched transform broadcasts against the axis of the outputs in training only.
             misaligned = self.stacks_outputs(model) and len(getattr(part, "batch_shape", ())) > 0
             if len(flags) > 1 or misaligned:
                 raise UnsupportedModelError(
@@ -90,11 +90,10 @@ class BoTorchAdapter(ModelAdapter):
         """Refuse a model that predicts with more than its GP and its transforms."""
         method = model.posterior
         owner = getattr(method, "__qualname__", "").partition(".")[0]
-        if self.holds_draws(model) and method.__module__.startswith(
-            "botorch.models.fully_bayesian"
-        ):
+        fully_bayesian = "botorch.models.fully_bayesian"
+        if self.holds_draws(model) and method.__module__.startswith(fully_bayesian):
             return
-        if private(model, "_is_ensemble", False):
+        if botorch_attribute(model, "_is_ensemble", False):
             what = "predicts with a mixture whose members are not posterior draws"
         elif owner not in _PLAIN_POSTERIORS or not method.__module__.startswith("botorch."):
             what = "has a `posterior` of its own"
@@ -117,7 +116,7 @@ class BoTorchAdapter(ModelAdapter):
         return (x.unsqueeze(-3) if self.stacks_outputs(model) else x, *inputs[1:])
 
     def user_inputs(self, model: Any, given: Inputs | None) -> Inputs | None:
-        original = private(model, "_original_train_inputs", None)
+        original = botorch_attribute(model, "_original_train_inputs", None)
         return given or (None if original is None else (original,))
 
     def outcome_transform(self, model: Any, inputs: Inputs) -> OutcomeTransform | None:
@@ -127,7 +126,7 @@ class BoTorchAdapter(ModelAdapter):
         return OutcomeTransform(transform, x.detach())
 
     def gp_data(self, model: Any, likelihood: Any, given: Arguments, missing: bool) -> TrainingData:
-        """A given y and noise are in the user's units, and the model's own are in the GP's."""
+        """Return the GP's data. A given y or noise is transformed; the model's already is."""
         if given.y is None and given.keywords is None:
             return super().gp_data(model, likelihood, given, missing)
         held: Any = self.own_data(model)
@@ -144,10 +143,10 @@ class BoTorchAdapter(ModelAdapter):
             order = column_order(noise, column_names(given.y), "noise", strict=False)
             noise = as_tensor(noise, "noise", order=order).to(y)
             noise = columns(noise, "noise", n, outputs or 1) if noise.dim() else noise.expand_as(y)
-        if (warp := self.outcome_transform(model, inputs)) is not None:
-            original = warp(y) if given.y is None else y
-            y, noise = warp.transform(original, noise, X=warp.x)
-            rule = f"in the domain of the model's {type(warp.transform).__name__}"
+        if (outcome := self.outcome_transform(model, inputs)) is not None:
+            original = outcome(y) if given.y is None else y
+            y, noise = outcome.transform(original, noise, X=outcome.x)
+            rule = f"in the domain of the model's {type(outcome.transform).__name__}"
             remedy = "Pass y in its original units."
             require(y.isfinite() | original.isnan(), "y", original, rule, remedy)
         if noise is not None:
@@ -157,7 +156,7 @@ class BoTorchAdapter(ModelAdapter):
 
 
 class BoTorchExactAdapter(BoTorchAdapter, ExactAdapter):
-    """Reads `SingleTaskGP`, `MultiTaskGP` and their kin."""
+    """Reads `SingleTaskGP`, `MultiTaskGP` and BoTorch's other exact models."""
 
 
 class BoTorchVariationalAdapter(BoTorchAdapter, VariationalAdapter):
@@ -187,6 +186,6 @@ class BoTorchSiteAdapter(BoTorchAdapter, SiteAdapter):
     def _held(self, model: Any, inputs: Inputs) -> Inputs:
         # BoTorch's `forward` applies the input transform only in train mode. On leaving it, BoTorch
         # transforms an ExactGP's training inputs, but it does not find those of a strategy.
-        if model.training or private(model, "_has_transformed_inputs", False):
+        if model.training or botorch_attribute(model, "_has_transformed_inputs", False):
             return inputs
         return self.gp_inputs(model, inputs)

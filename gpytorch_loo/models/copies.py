@@ -1,7 +1,7 @@
-"""Float64 copies of a tree of modules, which leave the user's own as they are.
+"""Float64 copies of a tree of modules, which leave the user's modules unchanged.
 
-`copy.deepcopy` will not do: it is slow, fails on a model that has cached a prediction, and
-cuts the graph that training needs.
+`copy.deepcopy` is unsuitable: it is slow, fails on a model that has cached a prediction, and cuts
+the autograd graph that training needs.
 """
 
 import contextlib
@@ -25,11 +25,11 @@ _TRAINING_HOOKS = tuple(name for name in _HOOKS if name.endswith("hooks") and "f
 
 
 class _Copier:
-    """Copies modules, tensors, containers and functions, with what they refer to.
+    """Copies modules, tensors, containers and functions, and the objects that they refer to.
 
-    `detached` copies keep no tie to the originals: plain Python objects, such as a dataclass of
-    settings, are copied too. Anything else is shared. So are the attributes named in `idle`
-    while they are empty.
+    With `detached`, plain Python objects such as a dataclass of settings are copied too, so that
+    the copies are independent of the originals. Any other object is shared, and so is an empty
+    attribute that is named in `idle`.
     """
 
     def __init__(
@@ -63,16 +63,21 @@ class _Copier:
             return self._copies.setdefault(id(value), self._module(value))
         if isinstance(value, tuple) and hasattr(value, "_make"):
             return value._make(map(self, value))
-        # An object without attributes may be known by its identity.
-        return self._helper(value) if self._detached and _is_plain(kind) and vars(value) else value
+        # An object without attributes may be a sentinel, which is compared by identity.
+        return (
+            self._plain_object(value)
+            if self._detached and _is_plain(kind) and vars(value)
+            else value
+        )
 
-    def _helper(self, value: Any) -> Any:
-        twin = self._copies[id(value)] = _blank(type(value))
+    def _plain_object(self, value: Any) -> Any:
+        kind: Any = type(value)
+        twin = self._copies[id(value)] = kind.__new__(kind)
         vars(twin).update(self(vars(value)))
         return twin
 
     def _function(self, function: FunctionType) -> FunctionType:
-        """A lambda that has captured `self` must see the copy."""
+        """Copy a closure, so that a lambda that has captured `self` sees the copy."""
 
         def rebound(cell: CellType) -> CellType:
             with contextlib.suppress(ValueError):  # an empty cell
@@ -103,37 +108,33 @@ class _Copier:
                 "`model.forward(x)` once, or give the layer its input size."
             )
         twin = self._copies[id(module)] = object.__new__(type(module))
-        own = vars(twin)
-        own.update(vars(module))
+        attributes = vars(twin)
+        attributes.update(vars(module))
         if isinstance(twin, gpytorch.Module):
-            own.pop("_memoize_cache", None)
+            attributes.pop("_memoize_cache", None)
             twin._clear_cache()
         if self._detached:
-            own.update(_without_ties(own))
-        for name, value in own.items():
+            attributes.update(_without_ties(attributes))
+        for name, value in attributes.items():
             if type(value) not in _ATOMS and (name not in self._idle or value):
-                own[name] = self(value)
-        self.pairs.append((module, twin, dict(own)))
+                attributes[name] = self(value)
+        self.pairs.append((module, twin, dict(attributes)))
         return twin
 
 
 def _without_ties(attributes: dict[str, Any]) -> dict[str, Any]:
-    """Empty replacements for what holds the original module or its graph, and predicts nothing."""
+    """Return empty replacements for the hooks and loss terms, which refer to the original."""
     empty: dict[str, Any] = {
-        name: OrderedDict.fromkeys(()) for name in _TRAINING_HOOKS if attributes.get(name)
+        name: OrderedDict() for name in _TRAINING_HOOKS if attributes.get(name)
     }
     if terms := attributes.get("_added_loss_terms"):
         empty["_added_loss_terms"] = OrderedDict.fromkeys(terms)
     return empty
 
 
-def _blank(kind: Any) -> Any:
-    return kind.__new__(kind)
-
-
 @functools.lru_cache(maxsize=256)
 def _is_plain(kind: type) -> bool:
-    """Whether an instance is no more than its attributes, unlike a file, a logger or a lock."""
+    """Return whether copying its attributes copies an instance, unlike a file or a lock."""
     if kind is SimpleNamespace:
         return True
     if kind.__module__.partition(".")[0] in ("builtins", "gpytorch_loo", "threading"):
@@ -147,7 +148,7 @@ def _is_plain(kind: type) -> bool:
 @torch.inference_mode(False)
 @torch.no_grad()
 def detached_copy(modules: T) -> T:
-    """Detached float64 copies in eval mode, of a module or a tuple of them."""
+    """Return detached float64 copies in eval mode, of a module or a tuple of modules."""
 
     def convert(tensor: Tensor) -> Tensor:
         values = widened(tensor.detach()).clone()
@@ -162,16 +163,17 @@ def detached_copy(modules: T) -> T:
 
 
 def with_values(modules: T, values: Mapping[Any, Tensor]) -> T:
-    """Copies in which some parameters have other values, with their graphs. The rest is shared.
+    """Return copies whose parameters are replaced as in `values`, keeping the autograd graph.
 
-    The modules are detached copies, to which nobody adds a hook. Its empty tables of hooks would be
-    most of what is copied, and would keep the garbage collector busy.
+    Other tensors are shared. The modules must come from `detached_copy`, so nobody adds a hook to
+    them, and their empty tables of hooks are shared too. Copying those tables would be most of the
+    work.
     """
     return _Copier(lambda tensor: values.get(tensor, tensor), detached=True, idle=_HOOKS)(modules)
 
 
 class Float64View:
-    """Float64 twins of a model and likelihood, through which gradients reach the originals."""
+    """Float64 copies of a model and likelihood, through which gradients reach the originals."""
 
     model: nn.Module
     likelihood: nn.Module
@@ -186,14 +188,14 @@ class Float64View:
 
     @torch.no_grad()
     def write_back(self) -> None:
-        """Give the originals what `forward` left behind, such as batch norm's statistics."""
+        """Copy the state that `forward` changed, such as batch norm's, to the originals."""
         for module, twin, before in self._copier.pairs:
             for name, values in twin._buffers.items():
-                own = module._buffers.get(name)
-                if own is None or values is None or own.shape != values.shape:
+                buffer = module._buffers.get(name)
+                if buffer is None or values is None or buffer.shape != values.shape:
                     module._buffers[name] = self._narrow(values)
-                elif own is not values:
-                    own.data.copy_(values)
+                elif buffer is not values:
+                    buffer.data.copy_(values)
             if isinstance(module, gpytorch.Module):
                 module._added_loss_terms.update(vars(twin)["_added_loss_terms"])
             for name, value in vars(twin).items():
@@ -207,22 +209,22 @@ class Float64View:
 
 
 def dtype_of(*modules: nn.Module, default: torch.dtype = torch.float64) -> torch.dtype:
-    """The dtype of the first floating-point parameter or buffer."""
+    """Return the dtype of the first floating-point parameter or buffer."""
     return next((t.dtype for t in _tensors(*modules) if t.is_floating_point()), default)
 
 
 def device_of(*modules: nn.Module) -> torch.device | None:
-    """The device of the first parameter or buffer, if there is one."""
+    """Return the device of the first parameter or buffer, or None if there is none."""
     return next((tensor.device for tensor in _tensors(*modules)), None)
 
 
 def _tensors(*modules: nn.Module) -> "itertools.chain[Tensor]":
-    # A strategy's likelihood comes first among a model's children, but the prior decides.
+    # List the prior's tensors first, although the strategy and its likelihood are registered first.
     children = [c for m in modules for name, c in m.named_children() if "strategy" not in name]
     parameters = (module.parameters() for module in (*children, *modules))
     return itertools.chain(*parameters, *(module.buffers() for module in modules))
 
 
 def widened(tensor: Tensor) -> Tensor:
-    """In float64, unless it holds integers or bools."""
+    """Convert a floating-point tensor to float64, and leave integers and bools unchanged."""
     return tensor.double() if tensor.is_floating_point() else tensor

@@ -1,4 +1,4 @@
-"""Training data in any of its ordinary forms, as checked tensors that nobody else holds."""
+"""Converts training data from arrays, tables or lists to checked, private tensors."""
 
 import numbers
 from collections.abc import Callable, Mapping
@@ -25,21 +25,21 @@ from ..tables import (
 
 
 class TrainingData(NamedTuple):
-    """Floating-point tensors are float64. Integer inputs and keywords stay integers."""
+    """Checked data. Floating-point tensors are float64, and integer inputs stay integers."""
 
     inputs: tuple[Tensor, ...]  # the arguments of `forward`, each (..., n, d)
     targets: Tensor  # (..., n), with any axis for outputs before the last; NaN if missing
     keywords: dict[str, Tensor]  # of the likelihood, each (..., n) or a scalar
-    names: tuple[Names | None, ...] = ()  # of each input's columns, if it was a table
-    labels: RowLabels | None = None  # of the rows, if the data had a pandas index
+    names: tuple[Names | None, ...] = ()  # each input's column names, if it was a table
+    labels: RowLabels | None = None  # the row labels, if the data had a pandas index
 
     def to(self, device: torch.device | None) -> "TrainingData":
-        """The same data on this device."""
+        """Return the same data on this device."""
         return self.map(lambda values: values.to(device))
 
     @property
     def per_row(self) -> list[str]:
-        """The keywords that belong to these rows. A scalar serves any."""
+        """The names of the keywords that have a value for each row, and are not scalars."""
         return [name for name, values in self.keywords.items() if values.dim()]
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "TrainingData":
@@ -53,9 +53,9 @@ class TrainingData(NamedTuple):
 def training_data(
     inputs: tuple[Any, ...], y: Any, keywords: Any, *, outputs: int = 0, missing: bool = False
 ) -> TrainingData:
-    """Convert, copy and check. `inputs` holds one array for each argument of `forward`.
+    """Convert, copy and check the data. `inputs` has one array for each argument of `forward`.
 
-    With `outputs`, y has so many columns. With `missing`, it may hold NaN.
+    If `outputs` is nonzero, y must have that many columns. With `missing`, y may hold NaN.
     """
     tensors = as_inputs(inputs)
     n = tensors[0].shape[-2]
@@ -65,14 +65,14 @@ def training_data(
     y = as_tensor(y, "y", missing=missing)
     data = TrainingData(
         tensors,
-        (columns(y, "y", n, outputs).mT if outputs else _one_a_row(y, "y", n)).double(),
+        (columns(y, "y", n, outputs).mT if outputs else _one_per_row(y, "y", n)).double(),
         {name: per_point(value, name, n, scalar=True) for name, value in extras.items()},
     )
     return data.map(lambda values: values.detach().to(tensors[0].device, copy=True).contiguous())
 
 
 def as_keywords(keywords: Any) -> dict[str, Any]:
-    """`likelihood_kwargs`, which may be None or a table, as a dict."""
+    """Convert `likelihood_kwargs`, which may also be None or a table, to a dict."""
     if isinstance(keywords, Mapping | None):
         return {str(name): value for name, value in (keywords or {}).items()}
     if (table := named_columns(keywords)) is None:
@@ -86,7 +86,7 @@ def as_keywords(keywords: Any) -> dict[str, Any]:
 def with_labels(
     data: TrainingData, inputs: tuple[Any, ...] | None, y: Any, keywords: Any, old: TrainingData
 ) -> TrainingData:
-    """Note the user's names of columns and rows. Without `inputs`, keep those of `old`."""
+    """Return `data` with the user's column names and row labels, or without `inputs`, `old`'s."""
     if inputs is None:
         names, given = old.names, {"x": old.labels}
     else:
@@ -110,9 +110,9 @@ def as_inputs(
     *,
     strict: bool = True,
 ) -> tuple[Tensor, ...]:
-    """Each input as (..., rows, columns). Gradients pass through.
+    """Convert each input to a tensor of shape (..., rows, columns), keeping any gradient.
 
-    A table's columns are put in the order of `names`, those of the training inputs. See
+    A table's columns are put in the order of `names`, the column names of the training inputs. See
     `column_order` for `strict`.
     """
     tensors = []
@@ -129,15 +129,15 @@ def as_inputs(
 
 
 def per_point(value: Any, name: str, n: int, *, scalar: bool = False) -> Tensor:
-    """One value for each of n points, from a vector or a column; or, if allowed, one for all."""
+    """Convert a vector or a column to shape (..., n). With `scalar`, one number is allowed too."""
     tensor = as_tensor(value, name)
-    return tensor if scalar and tensor.dim() == 0 else _one_a_row(tensor, name, n)
+    return tensor if scalar and tensor.dim() == 0 else _one_per_row(tensor, name, n)
 
 
 def columns(tensor: Tensor, name: str, n: int, outputs: int) -> Tensor:
-    """A value for each of n points and each output: (..., n, outputs)."""
+    """Check that there is a value for each point and output; return shape (..., n, outputs)."""
     if outputs == 1:
-        return _one_a_row(tensor, name, n).unsqueeze(-1)
+        return _one_per_row(tensor, name, n).unsqueeze(-1)
     if tensor.dim() < 2 or tensor.shape[-1] != outputs:
         raise ValueError(
             f"{name} must have a column for each of the model's {outputs} outputs, but has shape "
@@ -147,7 +147,7 @@ def columns(tensor: Tensor, name: str, n: int, outputs: int) -> Tensor:
     return tensor
 
 
-def _one_a_row(tensor: Tensor, name: str, n: int) -> Tensor:
+def _one_per_row(tensor: Tensor, name: str, n: int) -> Tensor:
     tensor = tensor.reshape(tensor.shape or (1,))
     if tensor.dim() > 1 and tensor.shape[-1] == 1 and (n > 1 or tensor.shape[-2] == 1):
         tensor = tensor.squeeze(-1)
@@ -161,7 +161,7 @@ def _one_a_row(tensor: Tensor, name: str, n: int) -> Tensor:
 
 
 def same_values(first: Tensor, second: Tensor) -> bool:
-    """Equality that a conversion to float32 and back does not upset."""
+    """Return whether two tensors have the same shape and are equal in float32."""
     return first.shape == second.shape and torch.equal(
         first.float(), second.to(first.device).float()
     )
@@ -178,9 +178,9 @@ def _require_length(name: str, shape: torch.Size, axis: int, n: int) -> None:
 def as_tensor(
     value: Any, name: str, *, missing: bool = False, order: list[int] | None = None
 ) -> Tensor:
-    """Finite float64 values, or integers or bools.
+    """Convert to a tensor of finite float64 values, of integers or of bools.
 
-    With `missing`, NaN is allowed too. Of a table, `order` picks the columns.
+    With `missing`, NaN is allowed too. For a table, `order` selects the columns.
     """
     rows = isinstance(value, list | tuple) and all(map(torch.is_tensor, value))
     if rows and len({part.shape for part in value}) == 1:
@@ -203,7 +203,7 @@ def as_tensor(
 
 
 def _numbers(value: Any, name: str, order: list[int] | None) -> np.ndarray[Any, Any]:
-    """A new contiguous array of numbers, with NaN for every kind of missing value."""
+    """Return a new contiguous array of numbers, with NaN for every kind of missing value."""
     if isinstance(value, DataLoader | Dataset):
         raise ValueError(
             f"{name} must be an array of all the rows, but is a {type(value).__name__}. Pass the "
@@ -211,7 +211,7 @@ def _numbers(value: Any, name: str, order: list[int] | None) -> np.ndarray[Any, 
         )
     if not (table := named_columns(value)):
         return _column_numbers(value.toarray() if hasattr(value, "toarray") else value, name)
-    # One by one, since a library that joins the columns may turn dates into numbers.
+    # Convert the columns separately, since a library that joins them may turn dates into numbers.
     chosen = table if order is None else [table[position] for position in order]
     parts = [_column_numbers(column, f"{name}[{title!r}]") for title, column in chosen]
     return np.column_stack(parts)
@@ -244,7 +244,7 @@ def _column_numbers(value: Any, name: str) -> np.ndarray[Any, Any]:
 
 
 def as_classes(y: Any, count: int) -> Any:
-    """Number the `count` ordered categories of y from zero. Other values of y stay as they are."""
+    """Number the `count` ordered categories of y from zero. Any other y is returned unchanged."""
     categories = ordered_categories(y)
     if categories is None:
         return y
@@ -272,7 +272,7 @@ class Arguments(NamedTuple):
 
 
 def masked(data: TrainingData, policy: str, multitask: bool) -> TrainingData:
-    """Apply GPyTorch's policy for missing y. Under "mask", what one member lacks, all lack."""
+    """Apply GPyTorch's policy for missing y. Under "mask", a NaN applies to the whole batch."""
     targets, events = data.targets, 1 + multitask
     if policy == "mask":
         lacking = targets.isnan().reshape(-1, *targets.shape[-events:]).any(0)

@@ -1,4 +1,4 @@
-"""GPyTorch's `ExactGP`."""
+"""The adapter for GPyTorch's `ExactGP`."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ class ExactAdapter(ModelAdapter):
         return Exact()
 
     def own_predictions(self, problem: Problem) -> tuple[Marginals, Marginals] | None:
-        """Both are given only the first rows and plain noise, so that they are quick."""
+        """Predict both ways from only the first rows, with constant noise, for speed."""
         if not is_gaussian(problem.likelihood):
             return None
         model: Any = detached_copy(problem.model)
@@ -52,9 +52,9 @@ class ExactAdapter(ModelAdapter):
         model.likelihood, model.train_inputs = likelihood, arguments_for(model, inputs)
         model.train_targets = targets.mT.contiguous() if expected.outputs else targets
         with deterministic_algebra(), settings.debug(False), settings.fast_pred_var(False):
-            own = guarded(lambda: moments_by_row(model(*arguments_for(model, new))), new)
+            actual = guarded(lambda: moments_by_row(model(*arguments_for(model, new))), new)
         axis = -1 - bool(expected.outputs)
-        return own, Marginals(*(part.movedim(axis, 0) for part in expected[:2]))
+        return actual, Marginals(*(part.movedim(axis, 0) for part in expected[:2]))
 
     def moves_x(self, problem: Problem) -> bool:
         model, few = detached_copy(problem.model), rows_of(problem.data.inputs, slice(_TEST_ROWS))
@@ -71,7 +71,7 @@ class ExactAdapter(ModelAdapter):
 
 
 def _plain_noise(problem: Problem) -> nn.Module:
-    """A likelihood that suits any number of rows, with a tenth of the prior variance as noise."""
+    """Return a likelihood of constant noise, a tenth of the largest prior variance."""
     tasks, noise = getattr(problem.likelihood, "num_tasks", 0), 0.1 * problem.prior.variance.max()
     with torch.device(noise.device):
         if problem.prior.in_rows:

@@ -39,7 +39,7 @@ SEVERAL_FOR_ONE = (
 
 
 def split_inputs(model: nn.Module, x: Any) -> tuple[Any, ...]:
-    """`x` as one array for each argument of `forward`. A tuple of rows is a single array."""
+    """Return `x` as one array for each argument of `forward`. A tuple of rows is one array."""
     if isinstance(x, tuple | list) and x and all(getattr(part, "ndim", 0) for part in x):
         parameters = inspect.signature(model.forward).parameters.values()
         required = sum(
@@ -51,14 +51,14 @@ def split_inputs(model: nn.Module, x: Any) -> tuple[Any, ...]:
 
 
 def arguments_for(module: nn.Module, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-    """Integers become coordinates, unless the module looks as if it indexes with them."""
+    """Convert a single input to float64, unless the module has an embedding to index with it."""
     if len(inputs) > 1 or any(isinstance(part, nn.Embedding) for part in module.modules()):
         return inputs
     return (inputs[0].double(),)
 
 
 def broadcast(name: str, shape: tuple[int, ...], model_shape: tuple[int, ...]) -> torch.Size:
-    """The batch shape that an argument and the model share."""
+    """Broadcast an argument's batch shape with the model's, or raise an error that names it."""
     try:
         return torch.Size(torch.broadcast_shapes(shape, model_shape))
     except RuntimeError:
@@ -71,7 +71,7 @@ def broadcast(name: str, shape: tuple[int, ...], model_shape: tuple[int, ...]) -
 def join(
     first: Inputs, second: Inputs, names: tuple[str, str] = ("the training inputs", "x")
 ) -> Inputs:
-    """The rows of both, on the device of the first."""
+    """Concatenate the rows of two sets of inputs, on the device of the first."""
     joined = []
     for old, new in zip(first, second, strict=True):
         if new.shape[-1] != old.shape[-1]:
@@ -85,12 +85,12 @@ def join(
 
 
 def rows_of(inputs: Inputs, rows: slice) -> Inputs:
-    """Some rows of each argument."""
+    """Slice the rows of each argument of `forward`."""
     return tuple(part[..., rows, :] for part in inputs)
 
 
 def distribution_of(model: nn.Module, inputs: Inputs) -> MultivariateNormal:
-    """What `forward` returns, with one output or several."""
+    """Call `forward`, and check that it returns a Gaussian over the rows, of any outputs."""
     prior = model.forward(*arguments_for(model, inputs))
     if not isinstance(prior, MultivariateNormal) or prior.event_shape[0] != inputs[0].shape[-2]:
         raise UnsupportedModelError(
@@ -103,7 +103,7 @@ def distribution_of(model: nn.Module, inputs: Inputs) -> MultivariateNormal:
 
 
 def single_output(model: nn.Module, inputs: Inputs) -> MultivariateNormal:
-    """The same, where each row must have one latent value."""
+    """Call `forward`, and check that it returns a Gaussian with one latent value in each row."""
     prior = distribution_of(model, inputs)
     if isinstance(prior, MultitaskMultivariateNormal):
         raise UnsupportedModelError(SEVERAL_FOR_ONE)
@@ -112,14 +112,17 @@ def single_output(model: nn.Module, inputs: Inputs) -> MultivariateNormal:
 
 @contextmanager
 def deterministic_algebra() -> Iterator[None]:
-    """Above 800 points GPyTorch's solves and roots would turn iterative and random."""
+    """Force Cholesky factorisations. Above 800 points GPyTorch would use random solvers."""
     with GLOBAL_SETTINGS, settings.max_cholesky_size(math.inf), settings.lazily_evaluate_kernels():
         yield
 
 
 @deterministic_algebra()
 def guarded(evaluate: Callable[[], T], inputs: tuple[Tensor, ...]) -> T:
-    """Run the user's code, which may mix float32 tensors of its own into the float64 ones."""
+    """Run the user's code, and turn its failures into errors that name the shapes of `inputs`.
+
+    If the code mixes float32 tensors into the float64 ones, it is run again with those converted.
+    """
     try:
         try:
             return evaluate()
@@ -169,9 +172,9 @@ _LEAN = (
 
 
 def to_dense(lazy: Any) -> Tensor:
-    """The entries, with sums and products of kernels taken entry by entry.
+    """Convert a lazy covariance to a matrix, with sums and products of kernels taken entrywise.
 
-    GPyTorch takes some of them through root decompositions, which cost several factorisations
+    GPyTorch computes some of those through root decompositions, which cost several factorisations
     and add jitter to a product.
     """
     if isinstance(lazy, LazyEvaluatedKernelTensor) and not lazy.last_dim_is_batch:
@@ -180,7 +183,7 @@ def to_dense(lazy: Any) -> Tensor:
         return _evaluate(lazy.kernel, lazy.x1, lazy.x2, lazy.params).expand(lazy.shape)
     if type(lazy) is SumLinearOperator:
         return functools.reduce(torch.add, map(to_dense, lazy.linear_ops))
-    # The default for these three is a product with the identity.
+    # GPyTorch would make these three dense by multiplying by the identity, which is slow.
     if type(lazy) is KroneckerProductLinearOperator:
         return functools.reduce(_kronecker, map(to_dense, lazy.linear_ops))
     if type(lazy) is BlockInterleavedLinearOperator:
@@ -192,7 +195,7 @@ def to_dense(lazy: Any) -> Tensor:
 
 
 def interleaved(blocks: Tensor) -> Tensor:
-    """The covariance of independent outputs, row by row: from (..., c, n, n) to (..., n c, n c)."""
+    """Join independent outputs' covariances, (..., c, n, n), row by row into (..., n c, n c)."""
     return torch.diag_embed(blocks.movedim(-3, -1), dim1=-3, dim2=-1).flatten(-4, -3).flatten(-2)
 
 
@@ -202,7 +205,7 @@ def _kronecker(first: Tensor, second: Tensor) -> Tensor:
 
 
 def _evaluate(kernel: Kernel, x1: Tensor, x2: Tensor, params: dict[str, Any]) -> Tensor:
-    """`kernel.forward`, for inputs from which its active dimensions have been picked."""
+    """Return `kernel.forward` as a matrix, for inputs already cut to its active dimensions."""
     if keeps_forward(kernel, kernels.ScaleKernel):
         scale: Tensor = kernel.outputscale[..., None, None]
         return _evaluate(kernel.base_kernel, x1, x2, params) * scale
@@ -214,14 +217,14 @@ def _evaluate(kernel: Kernel, x1: Tensor, x2: Tensor, params: dict[str, Any]) ->
 
 
 def temporaries(kernel: Kernel, columns: int) -> int:
-    """About how many arrays of its answer's size the heaviest part of a kernel makes."""
+    """Return about how many arrays of the kernel matrix's size the costliest sub-kernel makes."""
     parts = (part for part in kernel.modules() if isinstance(part, Kernel))
     heavy = [getattr(part, "num_mixtures", 1) for part in parts if type(part) not in _LEAN]
     return 4 + 8 * columns * max(heavy, default=0)
 
 
 def _tile_side(lazy: LazyEvaluatedKernelTensor) -> int | None:
-    """How many rows of x go into a tile, or None to evaluate the kernel whole."""
+    """Return the number of rows of x in a tile, or None to evaluate the kernel in one piece."""
     weight, members = temporaries(lazy.kernel, lazy.x1.shape[-1]), lazy.batch_shape.numel()
     entries, budget = weight * lazy.shape[-2] * lazy.shape[-1], spare_entries((), 0, lazy.x1.device)
     fits = members * entries <= budget / 2
@@ -239,24 +242,23 @@ def _tile_side(lazy: LazyEvaluatedKernelTensor) -> int | None:
 
 @torch.no_grad()
 def _is_pointwise(lazy: LazyEvaluatedKernelTensor) -> bool:
-    """Whether a user's kernel gives a sample of the rows the same entries whole and in tiles."""
+    """Return whether a user's kernel gives the same entries whole and in tiles, on a sample."""
     if any(isinstance(value, Tensor) for value in lazy.params.values()):
         return False
     x1, x2 = (x[..., :: 1 + x.shape[-2] // 32, :] for x in (lazy.x1, lazy.x2))
     try:
         sample = LazyEvaluatedKernelTensor(x1, x2, lazy.kernel, **lazy.params)
         whole = _evaluate(lazy.kernel, x1, x2, lazy.params)
-        return torch.allclose(
-            _in_tiles(sample, 7), whole, rtol=1e-7, atol=1e-7 * whole.abs().max().item()
-        )
+        tolerance = 1e-7 * whole.abs().max().item()
+        return torch.allclose(_in_tiles(sample, 7), whole, rtol=1e-7, atol=tolerance)
     except (RuntimeError, IndexError, ValueError):
         return False
 
 
 def _in_tiles(lazy: LazyEvaluatedKernelTensor, side: int) -> Tensor:
-    """Autograd would keep each tile's temporaries, so the backward pass evaluates it again."""
+    """Evaluate a kernel matrix in tiles. The backward pass recomputes each, to save memory."""
     x1, x2, shape = lazy.x1, lazy.x2, lazy.shape
-    # Two equal inputs that are different tensors need gradients of their own.
+    # Equal inputs that are different tensors need separate gradients, and so all the tiles.
     symmetric = x1 is x2 or (not (x1.requires_grad or x2.requires_grad) and torch.equal(x1, x2))
     if x2.shape[-2] < side or x1.shape[-2] < side:  # a narrow matrix gets long tiles
         side = side * side // min(x1.shape[-2], x2.shape[-2])
@@ -275,8 +277,7 @@ def _in_tiles(lazy: LazyEvaluatedKernelTensor, side: int) -> Tensor:
     if not torch.is_grad_enabled():
         return _assemble(shape, places, symmetric, itertools.starmap(tile, starts))
     tiles = [checkpoint(tile, *start, use_reentrant=False) for start in starts]
-    assembled: Tensor = _Assemble.apply(shape, places, symmetric, *tiles)
-    return assembled
+    return _Assemble.apply(shape, places, symmetric, *tiles)
 
 
 def _assemble(
@@ -305,8 +306,8 @@ class _Assemble(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         def gradient(rows: slice, columns: slice) -> Tensor:
-            own, mirrored = upstream[..., rows, columns], ctx.symmetric and rows != columns
-            return own + upstream[..., columns, rows].mT if mirrored else own
+            tile, mirrored = upstream[..., rows, columns], ctx.symmetric and rows != columns
+            return tile + upstream[..., columns, rows].mT if mirrored else tile
 
         return None, None, None, *itertools.starmap(gradient, ctx.places)
 

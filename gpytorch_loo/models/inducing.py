@@ -34,23 +34,23 @@ _MIN_RUN = 1024
 
 
 class Projection(NamedTuple):
-    """The prior at some rows: f = mean + features w + a remainder."""
+    """The prior at some rows, as f = mean + features w + a remainder, with w standard normal."""
 
     mean: Tensor
     features: Tensor
     residual: Tensor  # the remainder's variances
-    remainder: Callable[[], Tensor]  # its covariance
-    anchor: Tensor  # what defines w, and must be the same for all rows
+    remainder: Callable[[], Tensor]  # computes the remainder's covariance
+    anchor: Tensor  # the matrix that defines w, which must not depend on the rows
 
 
 class LowRankSource(Source):
-    """Projects a few thousand rows at a time, unless a graph is wanted."""
+    """Reads a low-rank prior a few thousand rows at a time, or all at once for gradients."""
 
     rank: int
 
     @abstractmethod
     def project(self, inputs: Inputs) -> Projection:
-        """The prior at these rows."""
+        """Return the low-rank prior at these rows."""
 
     def runs(self, n: int, device: torch.device) -> list[slice]:
         whole = torch.is_grad_enabled() or self.model.training
@@ -85,6 +85,7 @@ class LowRankSource(Source):
         return prior
 
     def _like(self, first: Projection, inputs: Inputs) -> Projection:
+        """Project more rows, and check that they have the same `anchor` as the `first` rows."""
         part = guarded(lambda: self.project(inputs), inputs)
         if not torch.allclose(part.anchor, first.anchor, rtol=1e-6, atol=1e-9):
             raise UnsupportedModelError(
@@ -104,7 +105,10 @@ class LowRankSource(Source):
 
 @dataclass(frozen=True)
 class InducingSource(LowRankSource):
-    """w is the whitened values at the `points`. Without a `jitter`, the least that works."""
+    """A prior whose w is the whitened latent values at the inducing `points`.
+
+    If `jitter` is None, the smallest of a few jitters that allows a factorisation is used.
+    """
 
     points: Inputs
     jitter: float | None = None
@@ -118,26 +122,24 @@ class InducingSource(LowRankSource):
         m = self.rank
         joint = single_output(self.model, join(self.points, inputs, ("inducing_points", "x")))
         lazy = joint.lazy_covariance_matrix
-        anchor, own = to_dense(lazy[..., :m, :m]).double(), lazy[..., m:, m:]
+        anchor, at_rows = to_dense(lazy[..., :m, :m]).double(), lazy[..., m:, m:]
         cross = to_dense(lazy[..., m:, :m]).double()
-        features = torch.linalg.solve_triangular(
-            self.root(anchor).mT, cross, upper=True, left=False
-        )
-        # Only rounding can take the difference below zero, where the kernel is valid.
-        variance = own.diagonal(dim1=-2, dim2=-1)
-        residual = (
-            (variance - features.square().sum(-1)).clamp_min(0).where(variance >= 0, variance)
-        )
+        upper = self.root(anchor).mT
+        features = torch.linalg.solve_triangular(upper, cross, upper=True, left=False)
+        # For a valid kernel, only rounding can make the residual negative.
+        variance = at_rows.diagonal(dim1=-2, dim2=-1)
+        residual = (variance - features.square().sum(-1)).clamp_min(0)
+        residual = residual.where(variance >= 0, variance)
 
         def remainder() -> Tensor:
-            matrix = to_dense(own) - features @ features.mT
+            matrix = to_dense(at_rows) - features @ features.mT
             return matrix + self.nugget * identity(matrix.shape[-1], matrix)
 
         mean = joint.mean[..., m:].double()
         return Projection(mean, features, residual + self.nugget, remainder, anchor)
 
     def root(self, covariance: Tensor) -> Tensor:
-        """The Cholesky factor of the points' covariance, with jitter for each member of a batch."""
+        """Return the Cholesky factor of the points' covariance, with each member's own jitter."""
         scale, eye = diagonal(covariance).mean(-1)[..., None, None], identity(self.rank, covariance)
         require_finite(scale.new_zeros(()), covariance.detach().sum(-1), diagonal(covariance))
         relative = [share * scale.clamp_min(1e-200) for share in _RELATIVE_JITTERS]
@@ -174,7 +176,10 @@ class SparseKernelSource(LowRankSource):
 
 @dataclass(frozen=True)
 class _DenseSparseKernel(DenseSource):
-    """An `InducingPointKernel` among other kernels, under the setting that it was read with."""
+    """A dense prior whose kernel has an `InducingPointKernel` among other parts.
+
+    `diagonal_correction` is the value of GPyTorch's setting when the model was read.
+    """
 
     diagonal_correction: bool
 
@@ -190,7 +195,7 @@ class _DenseSparseKernel(DenseSource):
 
 
 def sparse_kernel_source(model: nn.Module, snapshot: "Snapshot") -> Source:
-    """Read a GP with an `InducingPointKernel`. It has low rank if that is its whole kernel."""
+    """Read a GP with an `InducingPointKernel`: as low-rank if that is the whole kernel."""
     if snapshot.inducing_points is not None or model.training:
         raise UnsupportedModelError(
             "An InducingPointKernel works in an ExactGP, and is a low-rank prior already. Use its "

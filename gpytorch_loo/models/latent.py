@@ -17,7 +17,7 @@ from .forward import interleaved
 class Latent(NamedTuple):
     """A Gaussian over k rows, whose joint covariance is computed only on demand.
 
-    With several `outputs`, the moments are (..., k, outputs), and the covariance goes row by row.
+    With several `outputs`, the moments are (..., k, outputs), and the covariance is ordered by row.
     """
 
     mean: Tensor
@@ -26,7 +26,7 @@ class Latent(NamedTuple):
     outputs: int = 0
 
     def as_rows(self) -> "Latent":
-        """Make the last batch axis that of the outputs."""
+        """Turn the last batch axis into the axis of independent outputs."""
         *batch, outputs, k = self.mean.shape
 
         def covariance() -> Tensor:
@@ -60,8 +60,8 @@ def mixture_of(components: Callable[[], Iterator[tuple[Tensor, Latent]]]) -> Lat
         total = mean.new_zeros(())
         for weight, part in components():
             offset = (part.mean - mean).flatten(-2) if outputs else part.mean - mean
-            own = part.covariance() + offset.unsqueeze(-1) * offset.unsqueeze(-2)
-            total = total + weight[..., None, None] * own
+            term = part.covariance() + offset.unsqueeze(-1) * offset.unsqueeze(-2)
+            total = total + weight[..., None, None] * term
         return total
 
     return Latent(mean, second - first.square(), covariance, outputs)
@@ -73,10 +73,10 @@ def require_joint_memory(shape: tuple[int, ...], device: torch.device) -> None:
 
 
 class DeferredCovariance(LinearOperator):
-    """A covariance whose diagonal is known, and whose other entries wait until they are needed.
+    """A covariance whose diagonal is known, and whose other entries are computed on first use.
 
-    They are computed in float64, where the prior minus what the data explain keeps its digits,
-    and then take the dtype and device of the diagonal.
+    The entries are computed in float64, because prior minus explained covariance cancels. They then
+    take the dtype and device of the diagonal.
     """
 
     def __init__(self, variance: Tensor, compute: Callable[[], Tensor]) -> None:
@@ -111,7 +111,7 @@ def _through_dense(name: str) -> Callable[..., Any]:
     return method
 
 
-# LinearOperator's own versions of these would treat the diagonal as the whole representation.
+# The inherited versions of these methods would treat the diagonal as the whole operator.
 for _name in (
     "_bilinear_derivative",
     "_expand_batch",

@@ -1,4 +1,4 @@
-"""A GPyTorch likelihood and its data as a `Density`: in closed form where that is safe."""
+"""Binds a GPyTorch likelihood to its data as a `Density`, in closed form if one is known."""
 
 import inspect
 from functools import partial
@@ -60,7 +60,7 @@ def require_likelihood(likelihood: object) -> None:
 
 
 def density_of(likelihood: likelihoods.Likelihood, data: TrainingData, mean: Tensor) -> Density:
-    """Check the observations and bind them. `mean` is the prior's, and gives the batch shape."""
+    """Check the observations, and return their density. The prior `mean` gives the batch shape."""
     name, y, keywords = type(likelihood).__name__, data.targets, data.keywords
     for key, values in {"y": y, **keywords}.items():
         mean = mean.expand(*broadcast(key, values.shape[:-1], mean.shape[:-1]), -1)
@@ -81,19 +81,19 @@ def density_of(likelihood: likelihoods.Likelihood, data: TrainingData, mean: Ten
 
 
 def targets_for(likelihood: Any, y: Any) -> Any:
-    """y, with ordered categories as the class numbers that an ordinal likelihood takes."""
+    """Return y, with ordered categories converted to class numbers for an ordinal likelihood."""
     return as_classes(y, likelihood.num_classes) if isinstance(likelihood, OrdinalLikelihood) else y
 
 
 def gaussian(y: Tensor, noise: Tensor) -> Density:
-    """Gaussian noise, for observations that are NaN where they are missing."""
+    """Return the density of y under Gaussian noise. A NaN in y is a missing observation."""
     if bool((missing := y.isnan()).any()):
         return HeldOut(Gaussian(y.nan_to_num(0), noise), missing)
     return Gaussian(y, noise)
 
 
 def missing_policy(likelihood: likelihoods.Likelihood) -> str:
-    """GPyTorch's `observation_nan_policy`, as it applies to this likelihood."""
+    """Return GPyTorch's `observation_nan_policy`, as it applies to this likelihood."""
     if not is_gaussian(likelihood):
         return "ignore"
     policy: str = settings.observation_nan_policy.value()
@@ -109,7 +109,7 @@ def require_numbers(likelihood: likelihoods.Likelihood) -> None:
 
 
 def is_gaussian(likelihood: likelihoods.Likelihood) -> bool:
-    """Whether it has the `forward` of one of GPyTorch's Gaussian likelihoods."""
+    """Return whether the likelihood has the `forward` of one of GPyTorch's Gaussian classes."""
     return isinstance(likelihood, likelihoods._GaussianLikelihoodBase) and _is_built_in(likelihood)
 
 
@@ -128,10 +128,10 @@ def _require_positive(values: Tensor, name: str) -> Tensor:
 
 
 def gaussian_noise(likelihood: likelihoods.Likelihood, data: TrainingData, mean: Tensor) -> Tensor:
-    """The variance of each row's noise, for a likelihood of one output."""
+    """Return each row's noise variance, for a Gaussian likelihood of one output."""
     require_known(data.keywords, ("noise",), type(likelihood).__name__)
     if "noise" in data.keywords:
-        # Given `noise`, GPyTorch's own method would put it in place of the learned part too.
+        # GPyTorch's method would let `noise` replace the learned noise as well as the fixed noise.
         learned = getattr(likelihood, "second_noise", 0.0)
         return _require_positive(data.keywords["noise"].double() + learned, "noise")
     fixed, n = likelihood.noise_covar, mean.shape[-1]
@@ -144,7 +144,7 @@ def gaussian_noise(likelihood: likelihoods.Likelihood, data: TrainingData, mean:
     hadamard = likelihoods.HadamardGaussianLikelihood
     if type(likelihood)._shaped_noise_covar is hadamard._shaped_noise_covar:
         _require_tasks(likelihood, inputs[0])
-    with deterministic_algebra():  # the noise may come from a GP of its own
+    with deterministic_algebra():  # the noise model may be another GP
         covariance = likelihood._shaped_noise_covar(mean.shape, inputs)
     noise: Tensor = covariance.diagonal(dim1=-2, dim2=-1).double()
     if not isinstance(covariance, DiagLinearOperator):
@@ -157,7 +157,7 @@ def gaussian_noise(likelihood: likelihoods.Likelihood, data: TrainingData, mean:
 
 
 def _require_tasks(likelihood: likelihoods.Likelihood, x: Tensor) -> None:
-    """GPyTorch truncates whatever it finds in the first input, and takes that as the task."""
+    """Check the task column of x. GPyTorch would truncate any value there to an integer."""
     name, column = type(likelihood).__name__, likelihood.task_feature_index
     remedy = (
         "The model's own predictions read it there too. Number the tasks from 0, make them a "
@@ -196,7 +196,7 @@ def _generic(likelihood: likelihoods.Likelihood, data: TrainingData, mean: Tenso
     batch = broadcast("y", y.shape[:-1], distribution.batch_shape[:-1])
     is_softplus = any(keeps_forward(likelihood, owner) for owner in _SOFTPLUS)
     density = (SoftplusCounts if is_softplus else Generic)(y.expand(*batch, -1), conditional)
-    # The support may move with f, so it is judged where f suits y best.
+    # The support may depend on f, so check it at the f that fits y best.
     with torch.no_grad(), as_written():
         best = density.landmark.location
         inside = support_of(conditional(best)).check(y)
@@ -213,9 +213,9 @@ def _generic(likelihood: likelihoods.Likelihood, data: TrainingData, mean: Tenso
 @torch.no_grad()
 @as_written()
 def warn_of_unused(likelihood: likelihoods.Likelihood, data: TrainingData) -> None:
-    """Point out per-point data that a user's `forward` takes in its **kwargs and then ignores."""
-    own = isinstance(likelihood, Likelihood) and likelihood._keeps_builtin_forward()
-    if not data.keywords or own or _is_built_in(likelihood):
+    """Warn of per-point data that a user's `forward` accepts in **kwargs and then ignores."""
+    ours = isinstance(likelihood, Likelihood) and likelihood._keeps_builtin_forward()
+    if not data.keywords or ours or _is_built_in(likelihood):
         return
     y, f = data.targets, torch.full_like(data.targets, 0.3)
 
@@ -251,7 +251,7 @@ def _is_pointwise(distribution: object, mean: Tensor) -> bool:
 
 
 def latents_of(likelihood: likelihoods.Likelihood) -> int:
-    """How many latent values of a row the likelihood takes together; zero if each is alone."""
+    """Return how many latent values of a row the likelihood takes jointly; 0 for a scalar one."""
     if not isinstance(likelihood, ROWS):
         return 0
     if not any(keeps_forward(likelihood, owner) for owner in ROWS):
@@ -264,6 +264,6 @@ def latents_of(likelihood: likelihoods.Likelihood) -> int:
 
 
 def tasks_of(likelihood: Any) -> int:
-    """Return the number of columns of y that a multitask likelihood takes; otherwise zero."""
+    """Return the number of columns of y that a multitask likelihood takes, or 0 for any other."""
     multitask = isinstance(likelihood, likelihoods._MultitaskGaussianLikelihoodBase)
     return int(likelihood.num_tasks) if multitask else 0

@@ -19,14 +19,13 @@ _NODES = 80
 
 _TINY = 1e-300
 
-_NO_MASS = 1e-7  # of a node
+_NO_MASS = 1e-7  # the weight below which a quadrature node may be ignored
 
 
-def private(owner: Any, name: str, otherwise: Any) -> Any:
-    """A private attribute that BoTorch's classes must have, and that others may lack."""
-    if hasattr(owner, name) or not any(
-        c.__module__.startswith("botorch.") for c in type(owner).__mro__
-    ):
+def botorch_attribute(owner: Any, name: str, otherwise: Any) -> Any:
+    """Return a private attribute of a BoTorch class, or `otherwise` for other classes."""
+    in_botorch = any(c.__module__.startswith("botorch.") for c in type(owner).__mro__)
+    if hasattr(owner, name) or not in_botorch:
         return getattr(owner, name, otherwise)
     raise UnsupportedModelError(
         f"This version of BoTorch gives {type(owner).__name__} no `{name}`, so the model cannot be "
@@ -43,8 +42,8 @@ class OutcomeTransform:
 
     @property
     def linear(self) -> bool:
-        """Whether a Gaussian stays one."""
-        return bool(private(self.transform, "_is_linear", False))
+        """Whether the transform is linear, so that it maps a Gaussian to a Gaussian."""
+        return bool(botorch_attribute(self.transform, "_is_linear", False))
 
     def __call__(self, values: Tensor) -> Tensor:
         batch = broadcast("x", self.x.shape[:-2], values.shape[:-2])
@@ -59,7 +58,7 @@ class OutcomeTransform:
     @torch.inference_mode(False)
     @torch.enable_grad()
     def slope(self, values: Tensor) -> Tensor:
-        """The derivative of each entry, on which the others must have no effect."""
+        """Return the derivative at each entry. Refuse a transform that is not elementwise."""
         # At exactly zero, autograd finds no slope in sign(z) g(|z|).
         values = values.detach().nan_to_num(1.0).masked_fill(values == 0, _TINY).requires_grad_()
         warped = self(values)
@@ -75,7 +74,10 @@ class OutcomeTransform:
         return slope
 
     def log_jacobian(self, targets: Tensor) -> Tensor:
-        """What each row's log density gains in the user's units. `targets` are the GP's."""
+        """Return the term that converts each row's log density to the user's units.
+
+        `targets` are in the GP's units.
+        """
         terms = -self.slope(targets).abs().log().masked_fill(targets.isnan(), 0)
         rule = f"a value where {type(self.transform).__name__} has a finite slope"
         remedy = "Move values off the edge of its domain, or drop those rows."
@@ -83,14 +85,14 @@ class OutcomeTransform:
         return terms.sum(-1)
 
     def moments(self, gaussian: Marginals) -> Marginals:
-        """Of the transformed values. Unless the transform is linear, these must be Gaussian."""
+        """Return the moments in the user's units. A nonlinear transform assumes a Gaussian."""
         mean, variance = gaussian
         if self.linear:
             return Marginals(self(mean), variance * self.slope(mean).square())
         z, weights = (mean.new_tensor(a) for a in np.polynomial.hermite_e.hermegauss(_NODES))
         values = torch.stack([self(mean + node * variance.sqrt()) for node in z])
         weights = leading(weights / weights.sum(), mean)
-        # The far tail may leave the transform's domain, as it does that of a power.
+        # The far tail may leave the transform's domain, as it does for a power transform.
         values = values.masked_fill(values.isnan() & (weights < _NO_MASS), 0)
         centre = (weights * values).sum(0)
         return Marginals(centre, (weights * (values - centre).square()).sum(0))

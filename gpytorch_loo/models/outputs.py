@@ -37,7 +37,7 @@ _MIN_RUN = 256  # new rows at a time
 
 @dataclass(frozen=True)
 class RowSource(Source):
-    """Several latent values to a row: a multitask `forward`, or a batch of latent functions."""
+    """Reads several latent values in each row, from a multitask `forward` or a batch of GPs."""
 
     outputs: int
 
@@ -68,7 +68,7 @@ class RowSource(Source):
     def _joint(
         self, inputs: Inputs, admit: Callable[[MemoryBudget], None] | None = None
     ) -> tuple[Tensor, Tensor]:
-        """The mean, (..., n, c), and the covariance row by row."""
+        """Return the prior mean, (..., n, c), and the covariance ordered by row."""
 
         def evaluate() -> tuple[Tensor, Tensor]:
             prior, n = distribution_of(self.model, inputs), inputs[0].shape[-2]
@@ -91,9 +91,8 @@ class RowSource(Source):
                 f"gives {mean.shape[-1]}. Give its mean and kernel batch_shape=[{self.outputs}], "
                 "or build the likelihood for the model's number."
             )
-        return mean.expand(
-            *broadcast("x", mean.shape[:-2], covariance.shape[:-2]), -1, -1
-        ), covariance
+        batch = broadcast("x", mean.shape[:-2], covariance.shape[:-2])
+        return mean.expand(*batch, -1, -1), covariance
 
     def _mix(self, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
         """Turn a batch of latent functions into outputs, as the model's strategy does."""
@@ -125,7 +124,10 @@ class RowSource(Source):
 
 
 def row_density(likelihood: likelihoods.Likelihood, data: TrainingData, like: Tensor) -> Density:
-    """Check the observations and bind them. `like` is (..., n), with the prior's batch shape."""
+    """Check y, and return its density for a multitask Gaussian or a softmax likelihood.
+
+    `like` has shape (..., n), with the prior's batch shape.
+    """
     name, y = type(likelihood).__name__, data.targets
     require_known(data.keywords, (), name)
     require_numbers(likelihood)
@@ -139,16 +141,19 @@ def row_density(likelihood: likelihoods.Likelihood, data: TrainingData, like: Te
 
 
 def separate_density(likelihood: likelihoods.Likelihood, data: TrainingData) -> Density:
-    """Multitask Gaussian noise as a batch of single outputs, (..., c, n)."""
+    """Return the density of multitask Gaussian noise as a batch of outputs, (..., c, n)."""
     require_known(data.keywords, (), type(likelihood).__name__)
     require_numbers(likelihood)
     return gaussian(data.targets, diagonal(task_noise(likelihood)).unsqueeze(-1))
 
 
 def dirichlet_data(likelihood: Any, y: Any, n: int) -> tuple[Tensor, dict[str, Tensor]] | None:
-    """The likelihood's targets and noise, (classes, n), if `y` holds the labels themselves."""
+    """Convert class labels to a Dirichlet likelihood's targets and noise, each (classes, n).
+
+    Returns None if `y` already holds those targets.
+    """
     values = as_tensor(y, "y")
-    # A batch of labels can have the targets' shape, but never their fractions.
+    # A batch of labels can have the shape of the targets, but only the targets are fractional.
     if values.shape[-2:] == (likelihood.num_classes, n) and bool(values.double().frac().any()):
         return None
     labels = _labels(per_point(values, "y", n).double(), likelihood)
@@ -166,14 +171,13 @@ def _labels(y: Tensor, likelihood: Any) -> Tensor:
 
 
 def task_noise(likelihood: Any) -> Tensor:
-    """The covariance of one row's noise: (..., c, c)."""
+    """Return the covariance of one row's noise, of shape (..., c, c)."""
     parameters = (p.shape[: -2 if "factor" in k else -1] for k, p in likelihood.named_parameters())
     shape = torch.Size((*torch.broadcast_shapes(*parameters), 1, likelihood.num_tasks))
     noise: Tensor = likelihood._shaped_noise_covar(shape).to_dense().double()
     values = torch.linalg.eigvalsh(noise.detach().nan_to_num(0, 0, 0))
-    valid = values[..., 0] > likelihood.num_tasks * math.ulp(1.0) * values[..., -1]
+    least, largest = values[..., 0], values[..., -1]
+    valid = least > likelihood.num_tasks * math.ulp(1.0) * largest
     remedy = "Give the likelihood a global noise, has_global_noise=True, or full rank."
-    require(
-        valid, "the noise's least eigenvalue", values[..., 0], "positive", remedy, NumericalError
-    )
+    require(valid, "the noise's least eigenvalue", least, "positive", remedy, NumericalError)
     return noise

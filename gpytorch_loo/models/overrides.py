@@ -1,7 +1,7 @@
-"""Hold what was read from a model against the model's own prediction, on a few rows.
+"""Checks, on a few rows, that a subclassed model predicts as this package assumes it does.
 
-Only `forward` and the likelihood's noise are read. A subclass may override more than that, and so
-predict with another model than the one that would be scored.
+Only `forward` and the likelihood's noise are read from a model. A subclass may override other
+methods too, and so predict with a different model from the one that would be scored.
 """
 
 from typing import Any
@@ -30,9 +30,11 @@ _SCORE_FORWARD = "or pass inference='ep' to score only what its `forward` descri
 
 
 def check_model(problem: Problem, names: set[str], *, own_inference: bool) -> None:
-    """Refuse a model that predicts otherwise than it was read, if its own inference is scored.
+    """Refuse a model whose predictions differ from those of its `forward`.
 
-    `names` are the methods that the model or its parts override.
+    `names` are the methods that the model or its parts override. The refusal applies only with
+    `own_inference`, when the model's own posterior is scored. A `__call__` that only transforms x
+    or rescales the output gets a warning instead.
     """
     model, adapter = problem.model, problem.adapter
     own_call = "__call__" in overridden([model], (*LIBRARIES, "botorch"))
@@ -43,7 +45,7 @@ def check_model(problem: Problem, names: set[str], *, own_inference: bool) -> No
         other_units = own_call and (
             rescaled or ((differs or not pair) and adapter.moves_x(problem))
         )
-    except (ValueError, TypeError, AttributeError) as error:  # it takes or returns something else
+    except (ValueError, TypeError, AttributeError) as error:  # the call has another signature
         if own_inference and isinstance(error, UnsupportedModelError):
             raise
         differs, other_units = False, own_call
@@ -72,13 +74,13 @@ def _agree(first: Marginals, second: Marginals) -> bool:
 
 
 def _standardised(moments: Marginals) -> Marginals:
-    """What a change of units leaves of predictions whose rows are on the first axis."""
+    """Shift and scale predictions by their first row, to compare them in any linear units."""
     unit = moments.variance[:1]
     return Marginals((moments.mean - moments.mean[:1]) / unit.sqrt(), moments.variance / unit)
 
 
 def check_likelihood(problem: Problem, names: set[str], *, own_inference: bool) -> None:
-    """Refuse a likelihood whose noise was misread, or that does not predict by its `forward`."""
+    """Refuse a likelihood whose noise was misread, or whose predictions ignore its `forward`."""
     likelihood = problem.likelihood
     predicts = names & {"__call__", "marginal", "log_marginal"} if own_inference else set()
     if is_gaussian(likelihood) and not _same_noise(problem, stock_marginal=True):
@@ -99,7 +101,10 @@ def check_likelihood(problem: Problem, names: set[str], *, own_inference: bool) 
 
 
 def _same_noise(problem: Problem, *, stock_marginal: bool = False) -> bool:
-    """Whether the likelihood adds the noise that was read to a Gaussian, and does nothing else."""
+    """Return whether the likelihood's prediction is the latent Gaussian plus the noise read.
+
+    With `stock_marginal`, the prediction is by GPyTorch's `marginal`, and not by any override.
+    """
     likelihood: Any = problem.likelihood
     data, shape = problem.data, problem.prior.shape
     steps = torch.arange(data.targets.shape[-1], device=data.targets.device).double()
@@ -125,19 +130,23 @@ def _same_noise(problem: Problem, *, stock_marginal: bool = False) -> bool:
     with deterministic_algebra():
         inputs = list(arguments_for(likelihood, data.inputs))
         try:
-            own = predict(likelihood, latent, inputs, **keywords)
+            predicted = predict(likelihood, latent, inputs, **keywords)
         except TypeError:  # it takes no inputs, as in a variational model
-            own = predict(likelihood, latent, **keywords)
-        if not isinstance(own, MultivariateNormal):
+            predicted = predict(likelihood, latent, **keywords)
+        if not isinstance(predicted, MultivariateNormal):
             return False
-        product = (own.lazy_covariance_matrix @ probe.unsqueeze(-1)).squeeze(-1)
+        product = (predicted.lazy_covariance_matrix @ probe.unsqueeze(-1)).squeeze(-1)
     close = (product - variance * probe - noise).abs() <= 1e-6 * variance
-    return bool(close.all()) and torch.allclose(own.mean, mean)
+    return bool(close.all()) and torch.allclose(predicted.mean, mean)
 
 
 @as_written()
 def _predicts_as_forward(problem: Problem) -> bool:
-    """Judged where f is all but known, since every way of integrating over f agrees there."""
+    """Return whether the likelihood's predictions agree with its `forward`.
+
+    They are compared at a latent variance of almost zero, where every way of integrating over f
+    agrees.
+    """
     likelihood: Any = problem.likelihood
     y, keywords = problem.data.targets, problem.data.keywords
     if problem.prior.in_rows:
@@ -152,12 +161,12 @@ def _predicts_as_forward(problem: Problem) -> bool:
     y = y.clamp_min(0) if support_of(conditional).is_discrete else y
     expected, names = conditional.log_prob(y), overridden([likelihood])
     with deterministic_algebra(), settings.min_variance(double_value=0):
-        own = []
+        actual = []
         if names & {"__call__", "marginal"}:
-            own.append(likelihood(latent, **keywords).log_prob(y))
+            actual.append(likelihood(latent, **keywords).log_prob(y))
         if "log_marginal" in names:
-            own.append(likelihood.log_marginal(y, latent, **keywords))
-    return all(bool(((part - expected).abs() < 10 * _TOLERANCE).all()) for part in own)
+            actual.append(likelihood.log_marginal(y, latent, **keywords))
+    return all(bool(((part - expected).abs() < 10 * _TOLERANCE).all()) for part in actual)
 
 
 def _almost_zero(like: Tensor) -> DiagLinearOperator:

@@ -24,17 +24,17 @@ class Hyperprior(NamedTuple):
 
     @property
     def prior(self) -> Any:
-        """The distribution."""
+        """GPyTorch's prior object."""
         return self.module._priors[self.key][0]
 
     @property
     def value(self) -> Tensor:
-        """What it is a prior of, as Pyro draws it."""
+        """The current value of the quantity that the prior is on, as Pyro would draw it."""
         return self.module._priors[self.key][1](self.module)
 
     @property
     def variable(self) -> Tensor:
-        """What it is a density of: the value, through the prior's own `transform`."""
+        """The variable that the prior is a density of: `value` after the prior's `transform`."""
         prior = self.prior
         stock = type(prior).__module__.startswith("gpytorch.")
         if isinstance(prior, _UNTRANSFORMED) or not (stock or hasattr(prior, "_transform")):
@@ -43,7 +43,7 @@ class Hyperprior(NamedTuple):
 
 
 def hyperpriors(model: nn.Module, likelihood: nn.Module) -> list[Hyperprior]:
-    """All of them, also where one distribution serves several parameters."""
+    """Return every registered prior, once for each parameter that it is registered on."""
     return [
         Hyperprior(prefix + key, module, key)
         for prefix, module in named_modules(model, likelihood)
@@ -54,7 +54,11 @@ def hyperpriors(model: nn.Module, likelihood: nn.Module) -> list[Hyperprior]:
 
 
 def reaches_gp(name: str, model: nn.Module) -> bool:
-    """False for a member of a transform or a wrapper, which acted on the data once and for all."""
+    """Return whether the named parameter or prior belongs to the GP or the likelihood.
+
+    One that belongs to a transform or a wrapper does not, because it was applied to the data once,
+    when they were read.
+    """
     if name.startswith("likelihood."):
         return True
     if inner := wrapped_gp(model):
@@ -63,7 +67,7 @@ def reaches_gp(name: str, model: nn.Module) -> bool:
 
 
 def constraints_of(*roots: nn.Module) -> dict[nn.Parameter, Any]:
-    """GPyTorch's constraint on each parameter of its modules, or None."""
+    """Map each parameter of the GPyTorch modules to its constraint, or to None."""
     return {
         parameter: module.constraint_for_parameter_name(name)
         for root in roots
@@ -74,9 +78,9 @@ def constraints_of(*roots: nn.Module) -> dict[nn.Parameter, Any]:
 
 
 def stated_batch_axes(module: nn.Module, terms: Tensor) -> int | None:
-    """How many axes of a prior's terms are the module's batch axes, or None if it does not say.
+    """Return how many axes of `terms` are the module's batch axes, or None if unknown.
 
-    Kernels and means state their batch shape, and a likelihood's parameters are (..., 1).
+    Kernels and means state their batch shape, and a likelihood's parameters have shape (..., 1).
     """
     if isinstance(module, gpytorch.kernels.Kernel | gpytorch.means.Mean):
         return min(terms.dim(), len(getattr(module, "batch_shape", ())))
@@ -86,7 +90,7 @@ def stated_batch_axes(module: nn.Module, terms: Tensor) -> int | None:
 
 
 def batch_axes(module: nn.Module, terms: Tensor, batch: torch.Size) -> int:
-    """The same, or else all the model's batch axes if the terms begin with them."""
+    """Return `stated_batch_axes` if known, else len(batch) if `terms` starts with it, else 0."""
     if (stated := stated_batch_axes(module, terms)) is not None:
         return stated
     return len(batch) if terms.shape[: len(batch)] == batch else 0

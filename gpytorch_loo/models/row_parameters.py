@@ -1,4 +1,4 @@
-"""Find what a model holds for single rows: data that go by position, and fitted parameters."""
+"""Detects data and parameters that a model holds for individual training rows."""
 
 from typing import Any
 
@@ -14,7 +14,11 @@ from .problem import Problem
 
 
 def require_same_rows(problem: Problem) -> None:
-    """Refuse other rows than the model's own, if it holds values that go with a row's position."""
+    """Refuse new or reordered rows if the model holds values that are matched by position.
+
+    The test shifts the rows by one place, which must shift the likelihood and the prior in the same
+    way.
+    """
     data, likelihood = problem.data, problem.likelihood
     inputs = tuple(part.roll(1, -2) for part in data.inputs)
     keywords = {name: v.roll(1, -1) if v.dim() else v for name, v in data.keywords.items()}
@@ -29,10 +33,11 @@ def require_same_rows(problem: Problem) -> None:
                 "values in the new order, as in likelihood_kwargs={'noise': ...}, or build the "
                 "likelihood for these rows."
             )
-    if problem.prior.rank < problem.prior.shape[-1]:  # `forward` has seen rows in other places
+    # a low-rank prior already evaluates `forward` on other rows
+    if problem.prior.rank < problem.prior.shape[-1]:
         return
-    own, other = (_prior_terms(gp_of(problem.model), part) for part in (data.inputs, inputs))
-    if not torch.allclose(own.roll(1, -1), other, rtol=1e-6):
+    original, shifted = (_prior_terms(gp_of(problem.model), part) for part in (data.inputs, inputs))
+    if not torch.allclose(original.roll(1, -1), shifted, rtol=1e-6):
         raise ValueError(
             f"This {type(problem.model).__name__} holds a value for each of its own rows, but x "
             "and y are other rows or in another order. Make that value a column of x."
@@ -40,14 +45,14 @@ def require_same_rows(problem: Problem) -> None:
 
 
 def _log_density(likelihood: Any, data: TrainingData, f: Tensor) -> Tensor:
-    """At values near each y, where every likelihood is finite."""
+    """Return log p(y | f) at offsets `f` from each landmark, where any likelihood is finite."""
     density = density_of(likelihood, data, torch.zeros_like(data.targets))
     location, width = density.landmark
     return density.log_prob(location.detach() + width.detach().clamp_max(1) * f)
 
 
 def _prior_terms(gp: nn.Module, inputs: Inputs) -> Tensor:
-    """Each row's prior mean and variance, for each output: (..., n)."""
+    """Return each row's prior mean and variance, stacked, with the rows on the last axis."""
 
     def evaluate() -> Tensor:
         prior = distribution_of(gp, inputs)
@@ -59,10 +64,11 @@ def _prior_terms(gp: nn.Module, inputs: Inputs) -> Tensor:
 
 @torch.enable_grad()
 def rows_with_parameters(problem: Problem, candidates: list[Tensor]) -> Tensor:
-    """Return the mask, (n,), of the rows that have an entry of these parameters to themselves.
+    """Return a mask, (n,), of the rows for which one entry of `candidates` affects no other row.
 
-    Such a parameter moves one row's noise, prior mean or prior variance. Let g(w) be its gradient
-    of those terms' sum under weights w. If it moves row i alone, then g(w) = w_i g(1) for any w.
+    Such an entry moves one row's noise, prior mean or prior variance. Let g(w) be the gradient, in
+    that entry, of the sum of those terms under row weights w. If the entry moves row i alone, then
+    g(w) = w_i g(1) for any w.
     """
     n, modules = problem.prior.shape[-1], (problem.model, problem.likelihood)
     leaves = {parameter: parameter.detach().requires_grad_() for parameter in candidates}
@@ -73,11 +79,11 @@ def rows_with_parameters(problem: Problem, candidates: list[Tensor]) -> Tensor:
     sums = weights.new_zeros(len(weights), sum(map(torch.numel, leaves)))
 
     def add(terms: Tensor, rows: slice) -> None:
+        if not terms.requires_grad:
+            return
         terms = terms.reshape(-1, terms.shape[-1])
         terms = (2 + torch.arange(len(terms), device=terms.device).cos()).to(terms) @ terms
-        for total, weight in (
-            zip(sums, weights[:, rows], strict=True) if terms.requires_grad else ()
-        ):
+        for total, weight in zip(sums, weights[:, rows], strict=True):
             parts = torch.autograd.grad(
                 terms, list(leaves.values()), weight, retain_graph=True, materialize_grads=True
             )

@@ -1,4 +1,4 @@
-"""Models on this package's `LaplaceStrategy` and `EPStrategy`."""
+"""The adapter for models on this package's `LaplaceStrategy` and `EPStrategy`."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ class HoldsSites:
 
 
 class SiteAdapter(ModelAdapter):
-    """Reads everything from the strategy."""
+    """Reads the data, likelihood, site rule and inducing points from the model's strategy."""
 
     def recognises(self, model: Any) -> bool:
         strategy = getattr(model, "variational_strategy", None)

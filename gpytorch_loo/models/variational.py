@@ -1,7 +1,5 @@
-"""Models on GPyTorch's variational strategies: their low-rank prior, and the q they learned."""
+"""The adapter for GPyTorch's variational strategies: their low-rank prior and their trained q."""
 
-import contextlib
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -38,7 +36,7 @@ from .problem import Problem, Snapshot
 from .source import OwnQ, Source
 
 _PLAIN = (variational.VariationalStrategy, variational.UnwhitenedVariationalStrategy)
-_PRIOR_JITTER = 1e-3  # that of `UnwhitenedVariationalStrategy.prior_distribution`
+_PRIOR_JITTER = 1e-3  # the jitter of `UnwhitenedVariationalStrategy.prior_distribution`
 
 
 _TEST_ROWS = 4  # for the comparison with the model's own prediction
@@ -70,7 +68,7 @@ class VariationalAdapter(ModelAdapter):
 
     def copy(self, model: Any, likelihood: Any) -> tuple[nn.Module, nn.Module]:
         copies, strategy = super().copy(model, likelihood), plain_strategy(gp_of(model))
-        if isinstance(strategy, _PLAIN):  # the default jitter goes by the dtype
+        if isinstance(strategy, _PLAIN):  # the default jitter depends on the dtype
             plain_strategy(gp_of(copies[0])).jitter_val = strategy.jitter_val
         return copies
 
@@ -83,7 +81,7 @@ class VariationalAdapter(ModelAdapter):
     def gp_inputs(self, model: Any, inputs: Inputs) -> Inputs:
         if not self._calls(model):
             return inputs
-        return received(model, tuple(part.to(device_of(model)) for part in inputs))
+        return strategy_inputs(model, tuple(part.to(device_of(model)) for part in inputs))
 
     def source(self, snapshot: Snapshot) -> Source:
         if not self.variational:
@@ -103,20 +101,20 @@ class VariationalAdapter(ModelAdapter):
             return None
         strategy.model.eval()
         few = rows_of(problem.data.inputs, slice(_TEST_ROWS))
-        own = guarded(lambda: moments_by_row(strategy(*arguments_for(strategy.model, few))), few)
+        actual = guarded(lambda: moments_by_row(strategy(*arguments_for(strategy.model, few))), few)
         read = problem.density.reported(problem.own_q.marginals)
         expected = Marginals(*(part[..., :_TEST_ROWS].movedim(-1, 0) for part in read))
-        return (own, expected) if own.mean.shape == expected.mean.shape else None
+        return (actual, expected) if actual.mean.shape == expected.mean.shape else None
 
     def moves_x(self, problem: Problem) -> bool:
         if self._calls(problem.model):
             return False
         few = rows_of(problem.data.inputs, slice(_TEST_ROWS))
-        return not same_values(received(detached_copy(problem.model), few)[0], few[0])
+        return not same_values(strategy_inputs(detached_copy(problem.model), few)[0], few[0])
 
 
 def plain_strategy(model: nn.Module) -> Any:
-    """The model's strategy, without a wrapper that only makes a batch of it into outputs."""
+    """Return the model's strategy, unwrapped from an `IndependentMultitaskVariationalStrategy`."""
     strategy: Any = getattr(model, "variational_strategy", None)
     wrapper = variational.IndependentMultitaskVariationalStrategy
     if type(strategy).__call__ is wrapper.__call__ and strategy.task_dim == -1:
@@ -151,13 +149,17 @@ def _require_cavities(gp: nn.Module, likelihood: Any) -> None:
 
 @dataclass(frozen=True)
 class VariationalSource(InducingSource):
-    """w is whitened with `prior_jitter`, where the ELBO's prior has more than predictions do."""
+    """The low-rank prior of a variational model, with the strategy's jitters.
+
+    `prior_jitter` is set if the ELBO's prior has a larger jitter than predictions do. It is then
+    the jitter with which w is whitened.
+    """
 
     prior_jitter: float | None = None
 
     @staticmethod
     def of(model: nn.Module, inputs: Inputs) -> "VariationalSource":
-        """As the strategy is when it trains on these inputs."""
+        """Read the prior that the strategy uses when it trains on these inputs."""
         strategy = plain_strategy(model)
         points, jitter = strategy.inducing_points, strategy.jitter_val
         if isinstance(strategy, variational.VariationalStrategy):
@@ -188,31 +190,28 @@ class VariationalSource(InducingSource):
         return InducingSource(self.model, self.points, jitter).root(covariance)
 
     def own_q(self, prior: Any) -> OwnQ:
-        """Until the model has been called, its q is the prior."""
+        """Return the model's q, which is the prior if the model has never been called."""
         strategy, eye = plain_strategy(self.model), identity(self.rank, prior.mean)
         q: MultivariateNormal = strategy._variational_distribution()
         mean, root = q.mean, _root(q)
         if not strategy.variational_params_initialized.item():
             mean, root = torch.zeros_like(mean), eye
         elif not _is_whitened(strategy):  # q is over u, and not over w
-            own = guarded(lambda: single_output(self.model, self.points), self.points)
-            lower = self._prior_root(
-                guarded(lambda: to_dense(own.lazy_covariance_matrix), self.points)
-            )
-            mean = torch.linalg.solve_triangular(lower, (mean - own.mean)[..., None], upper=False)
+            p_u = guarded(lambda: single_output(self.model, self.points), self.points)
+            covariance = guarded(lambda: to_dense(p_u.lazy_covariance_matrix), self.points)
+            lower = self._prior_root(covariance)
+            mean = torch.linalg.solve_triangular(lower, (mean - p_u.mean)[..., None], upper=False)
             mean, root = mean[..., 0], torch.linalg.solve_triangular(lower, root, upper=False)
         sums, remedy = mean + root.sum(-1), "Train the model again, with a smaller step."
         require(sums.isfinite(), "the variational q", sums, "finite", remedy, NumericalError)
         broadcast("x", prior.shape[:-1], mean.shape[:-1])
         variance = quadratic(prior.features, root.mT, is_root=True)
-        marginals = Marginals(
-            *torch.broadcast_tensors(prior.mean + times(prior.features, mean), variance)
-        )
+        at_rows = prior.mean + times(prior.features, mean)
+        marginals = Marginals(*torch.broadcast_tensors(at_rows, variance))
         shared = replace(prior, residual=prior.residual.new_zeros(prior.shape[-1]))
         squares = root.square().sum((-2, -1)) + mean.square().sum(-1)
-        return OwnQ(
-            marginals, 0.5 * (squares - self.rank) - log_abs_det(root), prior.residual, shared
-        )
+        kl_divergence = 0.5 * (squares - self.rank) - log_abs_det(root)
+        return OwnQ(marginals, kl_divergence, prior.residual, shared)
 
 
 def _is_whitened(strategy: Any) -> bool:
@@ -220,7 +219,7 @@ def _is_whitened(strategy: Any) -> bool:
 
 
 def _root(q: MultivariateNormal) -> Tensor:
-    """R, with covariance R R'."""
+    """Return a matrix R for which the covariance of q is R R'."""
     lazy = q.lazy_covariance_matrix
     if hasattr(lazy, "root"):
         return lazy.root.to_dense()
@@ -228,26 +227,31 @@ def _root(q: MultivariateNormal) -> Tensor:
 
 
 def _coincide(inputs: Tensor, points: Tensor) -> bool:
-    return inputs.shape[-2:] == points.shape[-2:] and same_values(
-        *torch.broadcast_tensors(inputs, points)
-    )
+    same_shape = inputs.shape[-2:] == points.shape[-2:]
+    return same_shape and same_values(*torch.broadcast_tensors(inputs, points))
 
 
 _RUN = 4096
 
 
-def received(model: nn.Module, inputs: Inputs) -> Inputs:
-    """Return the x that the strategy gets when the model is called, which must add nothing."""
-    gp, parts = gp_of(model), []
+def strategy_inputs(model: nn.Module, inputs: Inputs) -> Inputs:
+    """Return the x that the strategy receives when the model is called on `inputs`.
+
+    The model must return the strategy's output unchanged, or it is refused.
+    """
+    gp: Any = gp_of(model)
+    strategy, parts = gp.variational_strategy, []
     for start in range(0, inputs[0].shape[-2], _RUN):
         run = arguments_for(model, rows_of(inputs, slice(start, start + _RUN)))
-        with _recording(gp) as recorder:
-            try:
-                output = guarded(lambda run=run: model(*run), inputs)  # type: ignore[misc]
-            except (AttributeError, TypeError):
-                if not recorder.calls:
-                    raise
-                output = None
+        gp.variational_strategy = recorder = _Recorder()
+        try:
+            output = guarded(lambda run=run: model(*run), inputs)  # type: ignore[misc]
+        except (AttributeError, TypeError):
+            if not recorder.calls:
+                raise
+            output = None
+        finally:
+            gp.variational_strategy = strategy
         sound = output is recorder.answer and len(recorder.calls) == 1
         if not (sound and recorder.calls[0].shape[-2] == run[0].shape[-2]):
             raise UnsupportedModelError(
@@ -260,7 +264,7 @@ def received(model: nn.Module, inputs: Inputs) -> Inputs:
 
 
 class _Recorder(nn.Module):
-    """Stands in for a strategy."""
+    """A stand-in for a strategy that records its inputs."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -272,12 +276,3 @@ class _Recorder(nn.Module):
             self.calls.append(x)
         self.answer = object.__new__(MultivariateNormal)  # empty, so that any use of it fails
         return self.answer
-
-
-@contextlib.contextmanager
-def _recording(gp: Any) -> Iterator[_Recorder]:
-    strategy, gp.variational_strategy = gp.variational_strategy, _Recorder()
-    try:
-        yield gp.variational_strategy
-    finally:
-        gp.variational_strategy = strategy

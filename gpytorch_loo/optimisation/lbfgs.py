@@ -11,7 +11,8 @@ _LINE_SEARCH_EVALUATIONS = 10
 _LONG_SEARCH, _PATIENCE, _NEGLIGIBLE = 4, 4, 1e-6
 _HOPS = (0.1, 0.1, 0.2, 0.2, 0.4, 0.4, 0.8, 0.8)
 _STALLED = 30  # a stalled search counts as converged within this multiple of the tolerance
-_SPIKE_HEIGHT = 0.01  # a stationary point is preferred to a spike whose loss is this much lower
+# a stationary point is preferred to a spike unless the spike's loss is this much lower
+_SPIKE_HEIGHT = 0.01
 _CLIFF = 1e-3  # a stall at a smaller gradient is put down to rounding
 
 
@@ -42,19 +43,19 @@ def minimise(
     about to vanish. A spike is no optimum, so a descent that ends in one restarts beyond it.
     """
     # The lowest point so far whose gradient is small enough for a stalled search
-    level = start if start.steepness <= _STALLED * tolerance else None
+    flat = start if start.steepness <= _STALLED * tolerance else None
 
     def watched(point: Tensor) -> Evaluation | None:
-        nonlocal level
+        nonlocal flat
         found = function(point)
-        if found and found.steepness <= _STALLED * tolerance and found.loss < (level or start).loss:
-            level = found
+        if found and found.steepness <= _STALLED * tolerance and found.loss < (flat or start).loss:
+            flat = found
         return found
 
     current, steps = descend(watched, start, tolerance, max_steps)
     lowest = current
     for length in _HOPS:
-        if level or current.steepness <= _CLIFF or steps >= max_steps:
+        if flat or current.steepness <= _CLIFF or steps >= max_steps:
             break
         beyond = watched(current.point - length * current.gradient / current.gradient.norm())
         if beyond is None:
@@ -63,8 +64,8 @@ def minimise(
         lowest, steps = min(lowest, current, key=lambda found: found.loss), steps + more
     if current.steepness <= tolerance and current.loss <= start.loss:
         return current, steps, True
-    if level and steps < max_steps and level.loss < lowest.loss + _SPIKE_HEIGHT:
-        return level, steps, True
+    if flat and steps < max_steps and flat.loss < lowest.loss + _SPIKE_HEIGHT:
+        return flat, steps, True
     return lowest, steps, False
 
 
@@ -76,7 +77,7 @@ def descend(
     current, seen = start, [start]
 
     def lookup() -> Evaluation:
-        # torch evaluates each step's starting point again, which the last line search has seen.
+        # torch evaluates each step's starting point again. The last line search already did.
         for known in seen:
             if torch.equal(known.point, point):
                 return known

@@ -47,7 +47,7 @@ class Floor:
         return (self._floor - point).clamp_min(0)
 
 
-def rein_in(function: Function, scales: torch.Tensor, best: Evaluation) -> Evaluation:
+def cap_runaway_scales(function: Function, scales: torch.Tensor, best: Evaluation) -> Evaluation:
     """Cap the scales that have run off towards infinity, if the loss barely rises.
 
     `scales` is a mask over the coordinates. Degrees of freedom and dispersions diverge when the

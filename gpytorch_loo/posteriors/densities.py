@@ -1,4 +1,4 @@
-"""From Gaussian posteriors to `MarginalDensities`, in the user's units."""
+"""Builds `MarginalDensities`, in the user's units, from one or more Gaussian posteriors."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -39,21 +39,17 @@ def densities(
     *,
     stacked: bool = False,
 ) -> MarginalDensities:
-    """Return the marginals of a mixture, given as `tabulate` takes it. Warn of flagged ones."""
+    """Return the marginals of a weighted mixture of `members`, and warn of flagged points.
+
+    `where` holds new inputs, or is None for the training rows. See `tabulate` for `stacked`.
+    """
     each, count = [], 1 if stacked else len(log_weights)
     data = None if where is None or where.y is None else read_new_data(problem, *where)
     new = None if where is None else problem.new_inputs(where.x)
+    inner = workers if count == 1 else replace(workers, progress=False)
     with bar(count > 1 and workers.progress, "Marginals", count, "value") as shown:
         for member in members:
-            each.append(
-                _marginal(
-                    member,
-                    kind,
-                    new,
-                    data,
-                    workers if count == 1 else replace(workers, progress=False),
-                )
-            )
+            each.append(_marginal(member, kind, new, data, inner))
             shown.update()
     table = tabulate(each, log_weights, stacked=stacked)
     table.diagnostics.warn_of_reliability()
@@ -63,10 +59,8 @@ def densities(
     else:
         latent = Latent(*standard, lambda: torch.diag_embed(standard.variance))
         offset, square = problem.user_prediction(latent, new)[:2]
-    predictive, log_jacobian = (
-        table.log_predictive,
-        replace(problem, data=data or problem.data).log_jacobian,
-    )
+    predictive = table.log_predictive
+    log_jacobian = replace(problem, data=data or problem.data).log_jacobian
     return MarginalDensities(
         kind=kind,
         grid=(offset + square.sqrt() * table.grid).movedim(0, -1).contiguous(),
@@ -100,7 +94,7 @@ def _marginal(
     if not is_global(kind, rule):
         return plain
     prior, cross = problem.source.extend(problem.data.inputs, new)
-    link = TargetMoments(prior.mean, prior.variance, problem.prior.cross_matrix(cross).mT)
-    targets = Targets.of(problem.prior, problem.density, rule, posterior, link)
+    moments = TargetMoments(prior.mean, prior.variance, problem.prior.cross_matrix(cross).mT)
+    targets = Targets.of(problem.prior, problem.density, rule, posterior, moments)
     wanted = torch.ones_like(mean, dtype=torch.bool)
     return plain.corrected(targets, kind, wanted, workers, left_out=True)

@@ -15,8 +15,8 @@ from .mcmc.convergence import effective_size
 from .psis import psis
 
 MIN_SHARE = 0.2
-_ENOUGH_DRAWS, _LARGE_DESIGN = 100, 280  # for a tail to be fitted
-_EQUAL = 1e-3  # a range of log weights that leaves no tail to speak of
+_ENOUGH_DRAWS, _LARGE_DESIGN = 100, 280  # the sizes from which a Pareto fit of the tail is trusted
+_EQUAL = 1e-3  # log weights within this range count as equal, with Pareto k = 0
 
 
 class Weights(NamedTuple):
@@ -28,28 +28,22 @@ class Weights(NamedTuple):
     doubtful: Tensor
 
     def summary(self, among: Tensor | None = None) -> list[Diagnostic]:
-        """Return the note on the worst weights, among all rows or some."""
+        """Return a note with the lowest ESS and highest Pareto k, over the rows in `among`."""
         among, draws = torch.ones_like(self.doubtful) if among is None else among, len(self.log)
         if not bool(among.any()):
             return []
-        shape = (
-            None
-            if self.pareto_k is None or draws < _ENOUGH_DRAWS
-            else float(self.pareto_k[among].max())
-        )
-        return [
-            findings.WEIGHTS(
-                share=float(self.relative_ess[among].min()), pareto_k=shape, draws=draws
-            )
-        ]
+        fitted = self.pareto_k if draws >= _ENOUGH_DRAWS else None
+        shape = None if fitted is None else float(fitted[among].max())
+        share = float(self.relative_ess[among].min())
+        return [findings.WEIGHTS(share=share, pareto_k=shape, draws=draws)]
 
 
 def reweight_draws(
     log_density: Tensor, chains: int, *, smooth: bool, even: float = math.inf
 ) -> Weights:
-    """Divide each draw by the density that it gives the left-out data.
+    """Weight each draw by 1 / p(left-out data given the draw), with PSIS if `smooth`.
 
-    Weights that keep more than the share `even` of the draws are sound whatever their tail.
+    A row whose relative effective sample size is at least `even` is not flagged for its Pareto k.
     """
     ratios = (-log_density).nan_to_num(math.inf, math.inf, -math.inf).clamp_max(1e300)
     density = (ratios.amin(0) - ratios).exp().unflatten(0, (chains, -1))
@@ -64,24 +58,28 @@ def reweight_draws(
     return Weights(log, share * efficiency, shape, doubtful)
 
 
-def design_share(log_weights: Tensor, ideal: Tensor) -> Tensor:
-    """The relative ESS of a design's weights, which is one if they are the `ideal` ones."""
+def design_relative_ess(log_weights: Tensor, ideal: Tensor) -> Tensor:
+    """Return the relative ESS of a design's weights: one if they equal the `ideal` weights."""
     excess = (log_weights - ideal).where(ideal > -math.inf, -math.inf)
     return (-(log_weights + excess).logsumexp(0)).exp()
 
 
-def lopsided(log_weights: Tensor, ideal: Tensor) -> Tensor:
-    """Whether a design misses what these weights stand for. A small one's ESS has a high floor."""
+def poorly_covered(log_weights: Tensor, ideal: Tensor) -> Tensor:
+    """Return where the reweighted distribution lies outside the design.
+
+    The sign is a low relative ESS. That cannot fall far in a small design, so a point off the
+    centre that has over half the weight counts too.
+    """
     outer = (log_weights > math.log(0.5)) & (ideal < ideal.amax(0))
-    return (design_share(log_weights, ideal) < MIN_SHARE) | outer.any(0)
+    return (design_relative_ess(log_weights, ideal) < MIN_SHARE) | outer.any(0)
 
 
 def reweight_design(log_density: Tensor, posterior: Tensor, ideal: Tensor) -> Weights:
-    """Divide the `posterior` log weights of a design by the density of the left-out data."""
+    """Weight each design point by its `posterior` weight over p(left-out data given the point)."""
     log = (posterior - log_density.nan_to_num(-1e300, neginf=-1e300)).log_softmax(0)
-    share = design_share(log, ideal)
+    share = design_relative_ess(log, ideal)
     shape = psis(log.movedim(0, -1))[1] if len(log) > _LARGE_DESIGN else None
-    doubtful = lopsided(log, ideal)
+    doubtful = poorly_covered(log, ideal)
     if shape is not None:
         doubtful |= shape > findings.pareto_limit(len(log))
     return Weights(log, share, shape, doubtful)
@@ -91,11 +89,14 @@ _ITERATIONS, _DAMPING = 25, 2 / 3  # the slope of the equation lies between 1 an
 
 
 def bridge(without: Tensor, given: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The log density, by optimal bridge sampling (Meng and Wong 1996), and two influences.
+    """Return log p(y_i given the other rows) by optimal bridge sampling (Meng and Wong 1996).
 
-    Both arguments are log p(y_i | f_i) at as many draws, (S, ..., n). The first alone would miss
-    an outlier, and the second alone is importance sampling. The error is about the sum of the
-    influences' means.
+    Both arguments hold log p(y_i | f_i) at S draws, (S, ..., n): `without` from the posterior
+    without y_i, and `given` from the full posterior. The first set alone would underestimate an
+    outlier's density, and the second alone gives importance sampling.
+
+    Also returns the influence of each draw in the two sets. The estimate's error is about the sum
+    of the two mean influences.
     """
     log_sigmoid = torch.nn.functional.logsigmoid
     value = 0.5 * (without.logsumexp(0) - (-given).logsumexp(0)).nan_to_num(0, 0, 0)

@@ -11,7 +11,7 @@ from ..tables import as_array
 
 _SHORTEST_TAIL = 5
 _LOG_TINY = math.log(torch.finfo(torch.float64).tiny)
-_ENTRIES = 2**22  # of the rows that are fitted together
+_ENTRIES = 2**22  # the memory, in float64 entries, for the rows that are fitted in one batch
 
 
 def psis(log_weights: Tensor, *, relative_efficiency: Any = 1.0) -> tuple[Tensor, Tensor]:
@@ -70,7 +70,11 @@ def _tensor(values: Any) -> Tensor:
 
 
 def _smooth(rows: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-    """Each row's largest entry is zero. Tails run from the largest down, and are padded."""
+    """Return the smoothed log weights and the Pareto k of rows whose largest entry is zero.
+
+    `lengths` gives each row's tail length. The tails are sorted in descending order, and padded to
+    one length.
+    """
     top, index = rows.topk(int(lengths.max()) + 1)
     cutoff = top.gather(-1, lengths.unsqueeze(-1)).clamp_min(_LOG_TINY)
     in_tail = top > cutoff
@@ -86,7 +90,7 @@ def _smooth(rows: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _fit(excess: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
-    """The shape and scale, by the posterior mean of their ratio (Zhang and Stephens 2009)."""
+    """Return each row's generalised Pareto shape and scale, by Zhang and Stephens (2009)."""
     count = 30 + size.sqrt().floor()
     order = torch.arange(1, int(count.max()) + 1, device=excess.device).double()
     rank = (size - (size / 4 + 0.5).floor()).long().clamp_max(excess.shape[-1] - 1)
@@ -98,8 +102,8 @@ def _fit(excess: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
 
     shapes = shape_at(ratios)
     profile = size * ((-ratios / shapes).log() - shapes - 1)
-    chances = profile.nan_to_num(-math.inf).where(order <= count, -math.inf).softmax(-1)
-    ratio = (chances * ratios).sum(-1, keepdim=True)
+    weights = profile.nan_to_num(-math.inf).where(order <= count, -math.inf).softmax(-1)
+    ratio = (weights * ratios).sum(-1, keepdim=True)
     shape = shape_at(ratio)
     # A weak prior, worth ten draws, pulls the shape towards a half.
     return (size * shape + 5) / (size + 10), -shape / ratio

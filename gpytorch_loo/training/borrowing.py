@@ -1,4 +1,4 @@
-"""Lend a model to an optimiser, and return it as it was but for its parameters' values."""
+"""Prepares a model for an optimiser, and afterwards restores all but its fitted values."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,9 +12,10 @@ from ..models.copies import dtype_of, widened
 
 @contextmanager
 def borrowed(root: nn.Module, *, widen: bool = True) -> Iterator[None]:
-    """Train mode without dropout, in float64. After an error, the values are put back too.
+    """Put the model in train mode without dropout and, with `widen`, in float64.
 
-    The tensors are widened in place, so that closures and optimisers that hold them stay valid.
+    On exit the modes and dtypes are restored. After an error the tensors' values are restored too.
+    The tensors are converted in place, so that closures and optimisers that hold them stay valid.
     """
     modes = [(module, module.training) for module in root.modules()]
     dtype = dtype_of(root)
@@ -54,7 +55,7 @@ def borrowed(root: nn.Module, *, widen: bool = True) -> Iterator[None]:
 
 
 def _tensors(root: nn.Module) -> list[Tensor]:
-    """Parameters, buffers, and plain attributes such as an `ExactGP`'s data."""
+    """Return the parameters, the buffers and the tensor attributes, such as an `ExactGP`'s data."""
     found: list[object] = []
     for module in root.modules():
         for value in (vars(module) | module._parameters | module._buffers).values():

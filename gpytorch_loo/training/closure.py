@@ -1,4 +1,4 @@
-"""An objective and its checked data, as a function of no arguments."""
+"""Binds an objective to its checked data, as a function of no arguments."""
 
 import contextlib
 from collections.abc import Callable
@@ -21,28 +21,28 @@ from ..models.data import (
 )
 from ..models.forward import arguments_for, split_inputs
 from ..models.likelihood import SEVERAL_OUTPUTS, density_of, targets_for, warn_of_unused
-from .strategies import SiteStrategy
+from .strategies import site_strategy
 
 
 def closure_of(mll: Any, x: Any, y: Any, keywords: Any) -> Callable[[], Tensor]:
-    """Evaluate the objective on the model's own data if it has any, and otherwise on these."""
+    """Return a function that evaluates `mll` on the data that the model holds, or else on x, y."""
     model, given = mll.model, x is not None or y is not None
-    strategy, keywords = getattr(model, "variational_strategy", None), as_keywords(keywords)
+    strategy, keywords = site_strategy(model), as_keywords(keywords)
     if isinstance(model, gpytorch.models.AbstractModelList) and not given:
         if keywords:
             raise ValueError("A list takes no likelihood_kwargs: its likelihoods have the noise.")
         targets = [_targets(member) for member in model.models]
         return lambda: mll(model(*model.train_inputs), targets)
     if isinstance(model, gpytorch.models.ExactGP) and model.train_inputs is not None:
-        inputs, own = model.train_inputs, _targets(model)
+        inputs, held = model.train_inputs, _targets(model)
         if given:
             data = _checked(mll, split_inputs(model, x), y, keywords)
-            if not all(map(same_values, (*inputs, own), (*data.inputs, data.targets))):
+            if not all(map(same_values, (*inputs, held), (*data.inputs, data.targets))):
                 raise ValueError("x and y are not the model's own. Call model.set_train_data.")
         if keywords:
             raise ValueError("An ExactGP takes no likelihood_kwargs: its likelihood has the noise.")
-        return lambda: mll(model(*inputs), own, *inputs)
-    if isinstance(strategy, SiteStrategy) and not given:
+        return lambda: mll(model(*inputs), held, *inputs)
+    if strategy and not given:
         return lambda: mll(model(*strategy._data.inputs), strategy._data.targets, **keywords)
     if x is None or y is None:
         raise ValueError(
@@ -54,7 +54,7 @@ def closure_of(mll: Any, x: Any, y: Any, keywords: Any) -> Callable[[], Tensor]:
 
 
 def _targets(model: gpytorch.models.ExactGP) -> Tensor:
-    """An `ExactGP`'s y, checked, and as a vector if it is a column."""
+    """Return an `ExactGP`'s y after checking it. A single column becomes a vector."""
     targets: Tensor = model.train_targets
     if gpytorch.settings.observation_nan_policy.value() != "ignore":
         return targets
@@ -66,12 +66,13 @@ def _checked(owner: Any, inputs: tuple[Any, ...], y: Any, keywords: Any) -> Trai
     likelihood, device = owner.likelihood, device_of(owner)
     if isinstance(likelihood, SEVERAL_OUTPUTS):
         return TrainingData(as_inputs(inputs), as_tensor(y, "y"), as_keywords(keywords)).to(device)
-    strategy = getattr(getattr(owner, "model", None), "variational_strategy", None)
-    names = strategy._data.names if isinstance(strategy, SiteStrategy) else ()
+    strategy = site_strategy(getattr(owner, "model", None))
+    names = strategy._data.names if strategy else ()
     tensors = as_inputs(inputs, "x", names, strict=False)
     data = training_data(tensors, targets_for(likelihood, y), keywords).to(device)
     with_labels(data, inputs, y, keywords, data)  # warns of an index in another order
-    with contextlib.suppress(UnsupportedModelError):  # LOO's limits are not the objective's
+    # the objective may accept a likelihood that LOO does not
+    with contextlib.suppress(UnsupportedModelError):
         density_of(likelihood, data, torch.zeros_like(data.targets))
         warn_of_unused(likelihood, data)
     return data

@@ -1,6 +1,6 @@
 """A model's trainable parameters as one unconstrained vector, with scales on a log axis.
 
-GPyTorch's softplus is linear for large values, where an optimiser would crawl.
+GPyTorch's softplus is linear for large values, so an optimiser would move slowly on that axis.
 """
 
 import torch
@@ -31,7 +31,7 @@ class Coordinates(Layout):
         self.scales = self.mask(isinstance(to, _LogSoftplus) for to in self._transforms)
 
     def read(self) -> Tensor:
-        """The parameters' present coordinates."""
+        """Return the coordinates of the parameters' current values."""
         parts = []
         for parameter, transform in zip(self.parameters, self._transforms, strict=True):
             part = transform.inv(parameter.detach())
@@ -40,7 +40,7 @@ class Coordinates(Layout):
         return torch.cat([part.flatten() for part in parts])
 
     def write(self, point: Tensor) -> list[Tensor]:
-        """Set the parameters, and return their values as functions of `point`."""
+        """Set the parameters to `point`, and return their raw values as functions of `point`."""
         values = [to(part) for to, part in zip(self._transforms, self.split(point), strict=True)]
         for parameter, value in zip(self.parameters, values, strict=True):
             parameter.data.copy_(value.detach())
@@ -48,19 +48,19 @@ class Coordinates(Layout):
 
 
 class _LogSoftplus(Transform):
-    """From the log of softplus(raw) to raw."""
+    """Maps the coordinate log(softplus(raw)) to GPyTorch's raw parameter."""
 
     domain = codomain = constraints.real
 
     def _call(self, x: Tensor) -> Tensor:
-        raw: Tensor = inv_softplus(x.clamp(-_MAX_LOG, _MAX_LOG).exp())
-        return raw
+        return inv_softplus(x.clamp(-_MAX_LOG, _MAX_LOG).exp())
 
     def _inverse(self, y: Tensor) -> Tensor:
         return torch.logaddexp(y, torch.zeros_like(y)).log()
 
 
 def _to_raw(limit: Interval | None) -> Transform:
+    """Return the map from a coordinate to the raw parameter that has this constraint."""
     if limit is None:
         return identity_transform
     lower, upper = limit.lower_bound, limit.upper_bound
@@ -69,10 +69,8 @@ def _to_raw(limit: Interval | None) -> Transform:
         is_softplus = isinstance(limit._transform, nn.Softplus)
         return _LogSoftplus() if is_softplus and below and not above else identity_transform
     # BoTorch's constraints are bounds that it leaves to the optimiser.
-    transform: Transform = identity_transform
     if below and above:
-        transform = transform_to(constraints.interval(lower, upper))
-    elif below or above:
-        side = constraints.greater_than(lower) if below else constraints.less_than(upper)
-        transform = transform_to(side)
-    return transform
+        return transform_to(constraints.interval(lower, upper))
+    if below:
+        return transform_to(constraints.greater_than(lower))
+    return transform_to(constraints.less_than(upper)) if above else identity_transform

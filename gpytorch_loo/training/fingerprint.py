@@ -1,4 +1,4 @@
-"""Tell whether a model has changed, however it was done: GPyTorch's setters bypass autograd."""
+"""Detects any change to a model by value, since GPyTorch's setters bypass version counters."""
 
 import numbers
 from typing import Any
@@ -12,7 +12,7 @@ _BOOKKEEPING = {*vars(gpytorch.Module()), "_memoize_cache", "_latest", "_history
 
 
 class Fingerprint:
-    """The values of a model's tensors, arrays and numbers, and the identity of all else in it."""
+    """The values of a model's tensors, arrays and numbers, and the ids of its other attributes."""
 
     def __init__(self, model: nn.Module) -> None:
         self._plain: list[Any] = []
@@ -26,7 +26,7 @@ class Fingerprint:
         self._tensors = [torch.cat([empty, *(values.to(device) for values in self._tensors)])]
 
     def matches(self, other: "Fingerprint") -> bool:
-        """Whether nothing differs."""
+        """Return whether the two fingerprints are of the same model in the same state."""
         return self._plain == other._plain and torch.equal(*self._tensors, *other._tensors)
 
     def _add(self, value: Any) -> None:

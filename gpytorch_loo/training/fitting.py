@@ -18,13 +18,13 @@ from ..errors import ConvergenceWarning, NumericalError, require_stopping_rule, 
 from ..models.copies import dtype_of
 from ..models.forward import deterministic_algebra
 from ..optimisation.lbfgs import Evaluation, minimise
-from ..optimisation.search import Floor, rein_in, warm_up
+from ..optimisation.search import Floor, cap_runaway_scales, warm_up
 from ..seeding import seeded
 from .borrowing import borrowed
 from .closure import closure_of
 from .coordinates import Coordinates
 from .footprint import require_fit_memory
-from .strategies import SiteStrategy
+from .strategies import History, site_strategy
 
 _BREAKDOWNS = (ValueError, NanError, NotPSDError)
 
@@ -37,7 +37,7 @@ class FitResult:
         converged: Whether the gradient fell below the tolerance, or below 30 times it where
             no step improved the objective; and inference converged.
         value: The objective at the end, summed over a batch.
-        gradient: The largest entry of its gradient there, with scales on a log axis.
+        gradient: The largest absolute entry of the final gradient, with scales on a log axis.
         steps: The number of L-BFGS steps.
 
     Example:
@@ -67,8 +67,8 @@ def fit(
 ) -> FitResult:
     """Maximise an objective with L-BFGS, in place, over the parameters that require gradients.
 
-    It works in float64, with dropout layers off. The model keeps its dtype and its mode, and after
-    an error or an interrupt also its parameters.
+    The work is in float64, with dropout layers off. The model keeps its dtype and its mode. After
+    an error or an interrupt, its parameters are restored too.
 
     Args:
         mll: Any GPyTorch objective that needs no minibatches.
@@ -77,13 +77,13 @@ def fit(
         max_steps: The most L-BFGS steps to take.
 
     Returns:
-        A `FitResult`, which says whether it converged.
+        A `FitResult`, which says whether the optimiser converged.
 
     Raises:
         ValueError: The data are invalid, or too large for memory (see `gloo.memory_limit`).
 
     Warns:
-        ConvergenceWarning: It stopped short of the tolerance. The best parameters are kept.
+        ConvergenceWarning: The tolerance was not reached. The best parameters are kept.
 
     Example:
         >>> import gpytorch_loo as gloo
@@ -124,7 +124,8 @@ def fit(
             best, steps, converged = minimise(floor, start, tolerance, max_steps - first)
             steps += first
             scales = coordinates.scales & ~coordinates.lengths
-            end, concern = objective.finish(rein_in(floor, scales, best) if narrow else best)
+            end = cap_runaway_scales(floor, scales, best) if narrow else best
+            end, concern = objective.finish(end)
         if narrow and isinstance(mll.model, gpytorch.models.ExactGP):
             concern = _rounding_concern(mll, -end.loss)
     if concern is None and bool(floor.depth(end.point).any()):
@@ -153,7 +154,7 @@ def fit(
 
 
 def _rounding_concern(mll: gpytorch.Module, value: float) -> Warning | None:
-    """An `ExactGP` predicts in its own dtype, which may not hold the optimum."""
+    """Return a warning if an `ExactGP`'s objective in its own dtype differs from `value`."""
     with (
         contextlib.suppress(*_BREAKDOWNS),
         warnings.catch_warnings(),
@@ -174,45 +175,42 @@ class _Objective:
 
     def __init__(self, mll: gpytorch.Module, closure: Callable[[], Tensor]) -> None:
         self._mll, self._closure = mll, closure
-        strategy = getattr(mll.model, "variational_strategy", None)
-        self._history: Any = strategy._history if isinstance(strategy, SiteStrategy) else None
-        if self._history:
-            self._history.doubt = None
-        # A variational strategy sets its parameters on its first call. Ours check the memory that
-        # gradients need only if gradients are on.
-        with torch.set_grad_enabled(self._history is not None):
+        strategy = site_strategy(mll.model)
+        # The history of any other model stays empty.
+        self._history = strategy._history if strategy else History()
+        self._history.loo_warning = None
+        # A variational strategy initialises its parameters on its first call. A `SiteStrategy`
+        # checks the memory for gradients on that call only if gradients are enabled.
+        with torch.set_grad_enabled(strategy is not None):
             self._value()
         self.coordinates = Coordinates(mll)
         self.start = self._evaluate(self.coordinates.read())
-        self._troubled = self._concern is not None
-
-    @property
-    def _concern(self) -> Warning | None:
-        return self._history and self._history.concern
+        self._failed_at_start = self._history.warning is not None
 
     def attempt(self, point: Tensor) -> Evaluation | None:
-        """None where the model breaks down, or where inference newly fails."""
+        """Evaluate the loss. Return None if the model breaks down, or if inference fails.
+
+        A failure of inference is tolerated if inference also failed at the starting point.
+        """
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", NumericalWarning)
                 evaluation = self._evaluate(point)
         except _BREAKDOWNS:
             return None
-        return evaluation if self._concern is None or self._troubled else None
+        return evaluation if self._history.warning is None or self._failed_at_start else None
 
     def finish(self, best: Evaluation) -> tuple[Evaluation, Warning | None]:
-        """Leave the parameters at `best`, and return any concern about inference there too."""
-        return self._evaluate(best.point), self._concern or (self._history and self._history.doubt)
+        """Set the parameters to `best`, and return the loss and any warning from inference."""
+        return self._evaluate(best.point), self._history.warning or self._history.loo_warning
 
     def _value(self) -> Tensor:
+        self._history.quiet = True
         try:
-            if self._history:
-                self._history.quiet = True
             with seeded(self._mll, 0):
                 return self._closure().sum()
         finally:
-            if self._history:
-                self._history.quiet = False
+            self._history.quiet = False
 
     def _evaluate(self, point: Tensor) -> Evaluation:
         leaf = point.detach().requires_grad_()

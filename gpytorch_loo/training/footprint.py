@@ -1,6 +1,7 @@
-"""Refuse to fit an objective if it would not fit in memory.
+"""Refuses to fit an objective that would need too much memory.
 
-What a model allocates depends on its kernels and its `forward`, so it is counted, on a few rows.
+What a model allocates depends on its kernels and its `forward`. So the allocations are counted on a
+few rows, and extrapolated to all the rows.
 """
 
 import contextlib
@@ -21,15 +22,17 @@ from ..models.forward import Inputs, arguments_for, split_inputs
 from ..models.likelihood import latents_of
 from ..seeding import seeded
 from .objectives import LOOObjective
-from .strategies import SiteStrategy
+from .strategies import SiteStrategy, site_strategy
 
 _ROWS = 32
-#: Measured arrays beside the model's own: of the kernel's size, for the solve; of the largest
-#: size, for the backward pass; and of the latent values' size, for a likelihood's quadrature.
+#: Measured numbers of extra arrays: of the kernel matrix's size for the solve, of the largest
+#: array's size for the backward pass, and of the latent values' size for a likelihood's quadrature
 _SOLVER, _BACKWARD, _QUADRATURE = 5, 4, 200
-#: Measured arrays of the prior's size for our strategies, beside those of the backward pass
+#: Measured numbers of arrays of the prior's size for a `SiteStrategy`, without and with the LOO
+#: objective, and of vectors beside a low-rank prior's features. The backward pass is extra.
 _SITES, _SITES_AND_LOO, _SITE_VECTORS = 3, 8, 100
-#: The arrays of each kernel with a length scale. Above so many entries, our strategies use tiles.
+#: The number of arrays for each kernel with a length scale, and the number of entries above which a
+#: `SiteStrategy` evaluates a kernel in tiles
 _KERNEL, _UNTILED = 6, 1200**2
 _HISTORY = 50  # pairs of vectors that L-BFGS keeps
 _HEAP_BLOCK = 2**22  # entries. Smaller arrays fragment the heap, which doubles what they take.
@@ -49,25 +52,20 @@ def require_fit_memory(mll: Any, x: Any, max_steps: int) -> None:
     fewer = "Use fewer parameters or inducing points, or a loop with a torch optimiser"
     require_memory((size,), vectors, free[0].device, "L-BFGS", "The model", fewer)
     total, rows = float(size * vectors), 1
-    sites = _site_strategy(mll.model)
+    sites = site_strategy(mll.model)
     for member in getattr(mll, "mlls", [mll]):
-        own = sites._data.inputs if sites else getattr(member.model, "train_inputs", None)
-        inputs = as_inputs(own or split_inputs(member.model, x))
+        held = sites._data.inputs if sites else getattr(member.model, "train_inputs", None)
+        inputs = as_inputs(held or split_inputs(member.model, x))
         total, rows = total + _entries(member, inputs), max(rows, inputs[0].shape[-2])
     remedy = _SITE_REMEDY if sites else _REMEDY
     require_memory((rows,), math.ceil(total / rows), free[0].device, "fit", remedy=remedy)
 
 
-def _site_strategy(model: Any) -> SiteStrategy | None:
-    strategy = getattr(model, "variational_strategy", None)
-    return strategy if isinstance(strategy, SiteStrategy) else None
-
-
 def _entries(mll: Any, inputs: Inputs) -> float:
-    """The float64 entries of one evaluation of the objective and its gradient."""
-    # GPyTorch's code branches on sizes, and may do so between two counts. Larger ones then agree.
+    """Return the number of float64 entries that the objective and its gradient allocate."""
+    # GPyTorch branches on sizes, so counts on few rows may list different arrays. Retry with more.
     for step in (_ROWS, 4 * _ROWS):
-        # The model may also hold values for its own rows, or have an error for fit to report.
+        # The count also fails if the model holds values for each training row, or is broken.
         with contextlib.suppress(Exception):
             sizes = _sizes(mll, inputs, step)
             sizes += sizes.clamp_max(_HEAP_BLOCK)
@@ -77,7 +75,7 @@ def _entries(mll: Any, inputs: Inputs) -> float:
 
 
 def _sizes(mll: Any, inputs: Inputs, step: int) -> Tensor:
-    """The size of each array for all rows, from the parabola through three counts on a few."""
+    """Return each array's size for all n rows, by a parabola through three counts on few rows."""
     n, device = inputs[0].shape[-2], inputs[0].device
     with seeded(mll, 0), settings.debug(False), warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -91,9 +89,9 @@ def _sizes(mll: Any, inputs: Inputs, step: int) -> Tensor:
 
 
 def _arrays(mll: Any, model: Any, few: Inputs, n: int) -> list[float]:
-    """The size of each array that the objective needs for these few of the n rows."""
+    """Return the size of each array that the objective needs on `few`, a subset of the n rows."""
     with _Recorder() as recorder:
-        sites = _site_strategy(model)
+        sites = site_strategy(model)
         output = (model.forward if sites else model)(*arguments_for(model, few))
         if sites:
             more = _site_arrays(mll, sites, output.mean.numel(), few[0].shape[-2], n)
@@ -114,7 +112,7 @@ def _arrays(mll: Any, model: Any, few: Inputs, n: int) -> list[float]:
 
 
 def _site_arrays(mll: Any, sites: SiteStrategy, latents: int, rows: int, n: int) -> list[float]:
-    """The size of each array of one of our strategies, for so many latent values and rows."""
+    """Return the size of each array that a `SiteStrategy` needs on `rows` of the n rows."""
     outputs, points = max(latents_of(sites.likelihood), 1), getattr(sites, "inducing_points", None)
     latents = max(latents, outputs * rows * sites._data.targets.numel() // n)
     if points is None:

@@ -1,4 +1,4 @@
-"""The objectives of Laplace's method and EP: their evidence, and their LOO."""
+"""Training objectives for Laplace's method and EP: the log evidence, and the LOO score."""
 
 from typing import Any, ClassVar
 
@@ -57,8 +57,7 @@ class SiteObjective(_ApproximateMarginalLogLikelihood):
 
     @property
     def _strategy(self) -> SiteStrategy:
-        strategy: SiteStrategy = self.model.variational_strategy
-        return strategy
+        return self.model.variational_strategy
 
     def forward(self, approximate_dist_f: MultivariateNormal, target: Any, **kwargs: Any) -> Tensor:
         """Evaluate the objective on the strategy's training data.
@@ -102,8 +101,9 @@ class SiteObjective(_ApproximateMarginalLogLikelihood):
     ) -> LOOResult:
         """Cross-validate the model as it is now.
 
-        Before the optimiser's step, it uses the sites of the forward pass, and method="cavity"
-        costs almost nothing. After the parameters have changed, it first updates the sites.
+        Called between the forward pass and the optimiser's step, this reuses the sites of that
+        pass, and method="cavity" costs almost nothing. If the parameters have changed since, the
+        sites are updated first.
 
         Args:
             method, marginals, groups, max_refits, n_jobs, progress: As in `gloo.loo`.
@@ -132,7 +132,7 @@ class SiteObjective(_ApproximateMarginalLogLikelihood):
         return self._score(evidence) + evidence.kl_divergence
 
     def _log_hyperprior(self, like: Tensor) -> Tensor:
-        """Each prior once, although the objective and the model both hold the likelihood."""
+        """Sum the log priors. Each counts once, although the likelihood has two parents."""
         total = torch.zeros_like(like)
         for module in (part for part in self.modules() if isinstance(part, gpytorch.Module)):
             for prior, closure, _ in module._priors.values():
@@ -149,10 +149,10 @@ class SiteObjective(_ApproximateMarginalLogLikelihood):
         stored = {"y": data.targets, **data.keywords}
         for name, value in {"y": targets_for(self.likelihood, target), **keywords}.items():
             given = per_point(value, name, data.targets.shape[-1], scalar=name != "y")
-            own = stored.get(name)
-            if own is not None and name == "y" and bool((own == -1).any() != (given == -1).any()):
-                given, own = (part.where(part != -1, 0) for part in (given.double(), own))
-            if own is None or not same_values(given, own):
+            held = stored.get(name)
+            if held is not None and name == "y" and bool((held == -1).any() != (given == -1).any()):
+                given, held = (part.where(part != -1, 0) for part in (given.double(), held))
+            if held is None or not same_values(given, held):
                 raise ValueError(
                     f"{name} is not what the strategy was given. Pass the same values, or change "
                     "them with model.variational_strategy.set_train_data; per-point data go in "
@@ -161,7 +161,7 @@ class SiteObjective(_ApproximateMarginalLogLikelihood):
 
 
 class LaplaceMarginalLogLikelihood(SiteObjective):
-    """Laplace's approximation to the log evidence, plus the log hyperprior, over n.
+    """Laplace's approximation to the log evidence, plus the log hyperprior, divided by n.
 
     Call it as `mll(model(x), y)`, or pass it to `gloo.fit`. Its gradient is exact.
 
@@ -183,7 +183,7 @@ class LaplaceMarginalLogLikelihood(SiteObjective):
 
 
 class EPMarginalLogLikelihood(SiteObjective):
-    """EP's approximation to the log evidence, plus the log hyperprior, over n.
+    """EP's approximation to the log evidence, plus the log hyperprior, divided by n.
 
     Call it as `mll(model(x), y)`, or pass it to `gloo.fit`. Its gradient is exact.
 
@@ -205,7 +205,7 @@ class EPMarginalLogLikelihood(SiteObjective):
 
 
 class LOOObjective(SiteObjective):
-    """The cavities' elpd, plus the log hyperprior, over n.
+    """The elpd of method="cavity", plus the log hyperprior, divided by n.
 
     Call it as `objective(model(x), y)`, or pass it to `gloo.fit`. Its gradient goes through the
     sites' fixed point. A model that is trained on it has been fitted to its own LOO score, which
@@ -230,10 +230,10 @@ class LOOObjective(SiteObjective):
     def _score(self, evidence: Evidence) -> Tensor:
         problem, history = evidence.problem, self._strategy._history
         rule, prior = problem.rule(self._strategy.settings), problem.prior.detach()
-        alone = Groups.of_rows(prior.mean)
-        cv = CrossValidation(prior, problem.density, rule, evidence.found, alone, Workers())
+        singletons = Groups.of_rows(prior.mean)
+        cv = CrossValidation(prior, problem.density, rule, evidence.found, singletons, Workers())
         keep_graph = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.set_grad_enabled(keep_graph):
             objective = cavity_objective(cv, problem.prior)
-        history.doubt = history.tell(objective.concern, history.doubt)
+        history.loo_warning = history.warn_if_new(objective.concern, history.loo_warning)
         return objective.elpd

@@ -12,22 +12,21 @@ from ..models.problem import Problem
 
 
 class Evidence(NamedTuple):
-    """The log evidence is `site_term` - `kl_divergence`. The first carries its whole gradient."""
+    """The log evidence, `site_term` - `kl_divergence`. `site_term` carries all the gradient."""
 
     site_term: Tensor
     kl_divergence: Tensor
-    problem: Problem  # with its graph, for other objectives
+    problem: Problem  # with its autograd graph, for the LOO objective
     found: Approximation
 
 
 def training_output(evidence: Evidence, dtype: torch.dtype) -> MultivariateNormal:
-    """The posterior, which also carries the evidence, so that the graph dies with it."""
+    """Return the posterior at the training inputs, as a distribution that refuses gradients."""
     problem, posterior = evidence.problem, evidence.found.posterior
     outputs, device = problem.prior.outputs, evidence.site_term.device
 
     def guarded(values: Tensor) -> Tensor:
-        result: Tensor = _NoGradient.apply(values.to(dtype), evidence.site_term)
-        return result
+        return _NoGradient.apply(values.to(dtype), evidence.site_term)
 
     def covariance() -> Tensor:
         require_joint_memory(posterior.summary.weights.shape, device)
@@ -38,7 +37,7 @@ def training_output(evidence: Evidence, dtype: torch.dtype) -> MultivariateNorma
 
 
 class _NoGradient(torch.autograd.Function):
-    """The values as they are. Training on them is an error, where it would silently do nothing."""
+    """The identity, whose backward pass raises: training on it would silently do nothing."""
 
     @staticmethod
     def forward(ctx: Any, values: Tensor, anchor: Tensor) -> Tensor:

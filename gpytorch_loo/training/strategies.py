@@ -40,7 +40,7 @@ from .output import Evidence, training_output
 
 @dataclass
 class _Latest:
-    """The latest inference. It is good for as long as the model has this fingerprint."""
+    """The latest inference, which stays valid while the model matches `fingerprint`."""
 
     fingerprint: Fingerprint
     prior: Prior
@@ -49,16 +49,19 @@ class _Latest:
 
 
 @dataclass
-class _History:
-    """What one inference leaves for the next. No result depends on it beyond the tolerance."""
+class History:
+    """The warm start and the warnings that one training step leaves for the next.
+
+    The warm start changes a result only within the tolerance of inference.
+    """
 
     sites: Sites | None = None
-    concern: Warning | None = None
-    doubt: Warning | None = None  # about the LOO objective
+    warning: Warning | None = None  # from inference
+    loo_warning: Warning | None = None  # from the LOO objective
     quiet: bool = False
 
-    def tell(self, new: Warning | None, previous: Warning | None) -> Warning | None:
-        """Warn once in a run of steps with the same trouble, and return the new one."""
+    def warn_if_new(self, new: Warning | None, previous: Warning | None) -> Warning | None:
+        """Issue the warning `new` unless the previous step had one of its type. Return `new`."""
         if new and type(new) is not type(previous) and not self.quiet:
             warn(new)
         return new
@@ -86,9 +89,8 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
         gpytorch.Module.__init__(self)
         require_likelihood(likelihood)
         softmax = isinstance(likelihood, gpytorch.likelihoods.SoftmaxLikelihood)
-        if isinstance(likelihood, SEVERAL_OUTPUTS) and not (
-            softmax and self._settings_type is Laplace
-        ):
+        supported = softmax and self._settings_type is Laplace
+        if isinstance(likelihood, SEVERAL_OUTPUTS) and not supported:
             remedy = "Use a LaplaceStrategy" if softmax else "It is Gaussian, so use an ExactGP"
             raise UnsupportedModelError(
                 f"{type(self).__name__} does not take a {type(likelihood).__name__}. {remedy}."
@@ -108,14 +110,17 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
             self._place(inducing_points)
 
     def _place(self, given: Any) -> None:
-        """The locations keep their precision. They stay integers only if x is too."""
+        """Register the inducing points, in their given dtype if that is floating-point.
+
+        They are a parameter, unless both they and x are integers, which makes them a fixed buffer.
+        """
         inputs, (points,) = self._data.inputs, inducing_inputs(None, given, self._data)
         join((points,), rows_of(inputs, slice(0)), ("inducing_points", "x"))
         if not (points.is_floating_point() or inputs[0].is_floating_point()):
             self.register_buffer("inducing_points", points)
             return
-        own = isinstance(given, Tensor) and given.is_floating_point()
-        self.inducing_points = nn.Parameter(points.to(given.dtype if own else torch.float64))
+        is_float = isinstance(given, Tensor) and given.is_floating_point()
+        self.inducing_points = nn.Parameter(points.to(given.dtype if is_float else torch.float64))
 
     def set_train_data(
         self,
@@ -130,8 +135,8 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
         Args:
             inputs, targets: The new x and y.
             strict: Whether to refuse data of another shape.
-            likelihood_kwargs: The new per-point data. They belong to their rows, so new inputs
-                need new ones if there were any.
+            likelihood_kwargs: The new per-point data. These are required with new inputs if the
+                strategy holds any, because the old values belong to the old rows.
 
         Example:
             >>> import gpytorch_loo as gloo
@@ -154,9 +159,8 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
             old.targets if targets is None else targets_for(self.likelihood, targets),
             likelihood_kwargs,
         )
-        new = with_labels(
-            new, None if inputs is None else (inputs,), targets, likelihood_kwargs, old
-        )
+        given = None if inputs is None else (inputs,)
+        new = with_labels(new, given, targets, likelihood_kwargs, old)
         shapes = [(data.inputs[0].shape, data.targets.shape) for data in (old, new)]
         if strict and shapes[0] != shapes[1]:
             raise ValueError(
@@ -167,7 +171,7 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
     def __call__(
         self, x: Tensor, prior: bool = False, diag: bool = True, **kwargs: Any
     ) -> MultivariateNormal:
-        """The latent posterior at `x`, which in train mode must be the training inputs."""
+        """Return the latent posterior at `x`. In train mode, `x` must be the training inputs."""
         if prior:
             return self.model.forward(x, **kwargs)
         if kwargs:
@@ -203,7 +207,7 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
         return self._predict(inputs, self._dtype(self._data.inputs[0]))
 
     def _predict(self, new: tuple[Tensor, ...], dtype: torch.dtype) -> MultivariateNormal:
-        """At inputs as `forward` takes them. A BoTorch model applies its transforms around this."""
+        """Predict at inputs as `forward` takes them. BoTorch applies its transforms outside."""
         fitted = self._fitted()
         source, inputs = fitted.problem.source, fitted.problem.data.inputs
         return source.predict(inputs, fitted.found.posterior, new).distribution(dtype)
@@ -223,7 +227,7 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
         return summary.kl_divergence.to(dtype_of(self.model))
 
     def _evidence(self, output: MultivariateNormal) -> Evidence:
-        """The evidence that goes with this output of the model."""
+        """Return the evidence that belongs to `output`, a result of `model(x)`."""
         data, evidence = getattr(output, "_training_evidence", (None, None))
         if data is not self._data:
             raise ValueError(
@@ -233,7 +237,7 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
         return self._step(None, output.mean.dtype)[1] if evidence is None else evidence
 
     def _step(self, inputs: Tensor | None, dtype: torch.dtype) -> tuple[Any, Evidence]:
-        """Infer with the model in its present mode, keeping the graph of the evidence."""
+        """Run inference in the model's current mode. Return the output and the evidence."""
         self._latest = None
         data = self._data if inputs is None else self._data._replace(inputs=(inputs,))
         keep_graph = torch.is_grad_enabled()
@@ -253,7 +257,7 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
 
     @without_gradients()
     def _fitted(self) -> GaussianPosterior:
-        """The posterior of the model as it is now, in eval mode."""
+        """Return the posterior of the current model in eval mode, reusing any valid cache."""
         fingerprint, latest = Fingerprint(self.model), self._latest
         if latest is not None and not latest.fingerprint.matches(fingerprint):
             latest = None
@@ -279,7 +283,7 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
         found = rule._solve(problem.prior, problem.density, start)
         history.sites = found.posterior.sites if bool(found.converged.all()) else None
         concerns = rule._diagnose(found, problem.prior, problem.density).warnings()
-        history.concern = history.tell(next(iter(concerns), None), history.concern)
+        history.warning = history.warn_if_new(next(iter(concerns), None), history.warning)
         return found
 
     @without_gradients()
@@ -289,13 +293,11 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
         likelihood = detached_copy(self.likelihood)
         bind(likelihood, checked, torch.zeros_like(checked.targets))
         warn_of_unused(likelihood, checked)
-        self._data, self._latest, self._history = data, None, _History()
+        self._data, self._latest, self._history = data, None, History()
 
     def _dtype(self, x: Tensor) -> torch.dtype:
-        default = (
-            x.dtype if torch.is_tensor(x) and x.is_floating_point() else torch.get_default_dtype()
-        )
-        return dtype_of(self.model, default=default)
+        is_float = torch.is_tensor(x) and x.is_floating_point()
+        return dtype_of(self.model, default=x.dtype if is_float else torch.get_default_dtype())
 
     def _clear_cache(self) -> None:
         self._latest = None
@@ -303,9 +305,8 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> nn.Module:
         # The data follow the device but stay in float64, so `.float()` loses nothing.
         device = fn(self._data.targets.new_empty(0)).device
-        self._data, self._latest, self._history = self._data.to(device), None, _History()
-        module: nn.Module = super()._apply(fn, *args, **kwargs)
-        return module
+        self._data, self._latest, self._history = self._data.to(device), None, History()
+        return super()._apply(fn, *args, **kwargs)
 
     def __getstate__(self) -> dict[str, Any]:
         state = {k: v for k, v in vars(self).items() if k not in ("_latest", "_history")}
@@ -313,11 +314,17 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(read_format(state, type(self).__name__))
-        self._data, self._latest, self._history = TrainingData(*self._data), None, _History()
+        self._data, self._latest, self._history = TrainingData(*self._data), None, History()
+
+
+def site_strategy(model: Any) -> SiteStrategy | None:
+    """Return the model's `LaplaceStrategy` or `EPStrategy`, or None if it has neither."""
+    strategy = getattr(model, "variational_strategy", None)
+    return strategy if isinstance(strategy, SiteStrategy) else None
 
 
 def _snapshot(model: nn.Module, likelihood: nn.Module, data: TrainingData | None) -> Snapshot:
-    """Read float64 modules. Without `data`, take the strategy's as `forward` now expects them."""
+    """Build a snapshot of float64 modules. Without `data`, use the data that the strategy holds."""
     adapter = adapter_for(model)
     adapter.require_supported(model, likelihood)
     data = cast(TrainingData, data or adapter.own_data(model)).to(device_of(model, likelihood))
@@ -336,7 +343,7 @@ class LaplaceStrategy(SiteStrategy):
     Args:
         model: The `ApproximateGP` that is being built.
         x, y: The training data, (..., n, d) and (..., n), in any form that `gloo.infer` takes.
-        likelihood: The likelihood. Its parameters become some of the model's. It may be a
+        likelihood: The likelihood. The model adopts its parameters. It may be a
             `SoftmaxLikelihood`.
         likelihood_kwargs: Per-point data for the likelihood, such as `{"censored": c}`.
         inducing_points: Locations, (..., m, d), for a low-rank (FITC) prior. They are learned.
@@ -369,7 +376,7 @@ class EPStrategy(SiteStrategy):
     Args:
         model: The `ApproximateGP` that is being built.
         x, y: The training data, (..., n, d) and (..., n), in any form that `gloo.infer` takes.
-        likelihood: The likelihood. Its parameters become some of the model's.
+        likelihood: The likelihood. The model adopts its parameters.
         likelihood_kwargs: Per-point data for the likelihood, such as `{"censored": c}`.
         inducing_points: Locations, (..., m, d), for a low-rank (FITC) prior. They are learned.
         settings: A `gloo.EP(...)`, with the tolerance and the step limit.

@@ -1,11 +1,11 @@
-"""The settings of Markov chains, and running Pyro's kernels with one chain to a job.
+"""The `MCMC` settings, and a runner that gives each chain of a Pyro kernel its own job.
 
-Pyro's own `MCMC` would seed the global generator, and start processes of its own.
+Pyro's `MCMC` class is not used, because it seeds the global generator and starts processes.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
@@ -74,16 +74,10 @@ class ChainKernel(MCMCKernel):
 
     model = None  # Pyro's `MCMC` reads this attribute, but these kernels need no Pyro model
 
+    initial_params: Any = None  # replaces a property that Pyro leaves unimplemented
+
     def __init__(self, initial_params: Params) -> None:
-        self._initial_params, self._warmup, self._done = initial_params, 0, 0
-
-    @property
-    def initial_params(self) -> Params:
-        return self._initial_params
-
-    @initial_params.setter
-    def initial_params(self, params: Params) -> None:
-        self._initial_params = params
+        self.initial_params, self._warmup, self._done = initial_params, 0, 0
 
     def setup(self, warmup_steps: int, *args: object, **kwargs: object) -> None:
         self._warmup, self._done = warmup_steps, 0

@@ -1,4 +1,4 @@
-"""Whether chains have mixed, and how much their draws are worth. Draws are (chains, N, ...)."""
+"""R-hat, effective sample sizes and Monte Carlo errors of draws of shape (chains, N, ...)."""
 
 import math
 from typing import NamedTuple
@@ -11,19 +11,18 @@ from ... import findings
 from ...diagnostics import Diagnostic, Diagnostics
 from ...findings import MAX_R_HAT, MIN_ESS
 
-DIVERGENT = 1e-3  # the share of transitions that is let pass
+DIVERGENT = 1e-3  # the largest share of divergent transitions that gives no warning
 
 
 def r_hat(draws: Tensor) -> Tensor:
-    """Split R-hat (Gelman et al. 2013, section 11.4). It is one for a constant."""
-    values: Tensor = split_gelman_rubin(draws - draws[:1, :1])
-    return values.nan_to_num(1, math.inf)
+    """Return split R-hat (Gelman et al. 2013, section 11.4), which is one for constant draws."""
+    return split_gelman_rubin(draws - draws[:1, :1]).nan_to_num(1, math.inf)
 
 
 def effective_size(draws: Tensor) -> Tensor:
-    """For the mean, over split chains, by Geyer's initial monotone sequence.
+    """Return the ESS of the mean, over split chains, by Geyer's initial monotone sequence.
 
-    Pyro's own takes memory that is quadratic in N.
+    Pyro's `effective_sample_size` needs memory that is quadratic in N.
     """
     total, half = draws.shape[0] * draws.shape[1], draws.shape[1] // 2
     if half < 2:
@@ -37,19 +36,18 @@ def effective_size(draws: Tensor) -> Tensor:
     correlation[..., 0] = 1
     pairs = correlation.unflatten(-1, (-1, 2)).sum(-1).cummin(-1).values.clamp_min(0)
     time = (2 * pairs.sum(-1) - 1).clamp_min(1 / max(math.log10(total), 1))
-    size: Tensor = total / time.nan_to_num(1)
-    return size
+    return total / time.nan_to_num(1)
 
 
 def variance_of_mean(draws: Tensor) -> Tensor:
-    """The square of its Monte Carlo error. A single draw's is unknown, and given as infinite."""
+    """Return the squared Monte Carlo error of the mean, or infinity for a single draw."""
     if draws.shape[0] * draws.shape[1] < 2:
         return torch.full_like(draws[0, 0], math.inf)
     return draws.var((0, 1)) / effective_size(draws)
 
 
 class Convergence(NamedTuple):
-    """The worst over all that was sampled."""
+    """The highest R-hat and the lowest effective sample size over all sampled quantities."""
 
     r_hat: float
     ess: float
@@ -58,7 +56,7 @@ class Convergence(NamedTuple):
 
     @staticmethod
     def of(divergences: int, *draws: Tensor) -> "Convergence":
-        """From the draws of several quantities."""
+        """Summarise the draws of several quantities."""
         return Convergence(
             max(float(r_hat(part).max()) for part in draws),
             min(float(effective_size(part).min()) for part in draws),
@@ -68,12 +66,12 @@ class Convergence(NamedTuple):
 
     @property
     def summary(self) -> Diagnostic:
-        """The note that gives these figures."""
+        """The note that prints these figures for chains that have mixed."""
         return findings.CHAINS_MIXED(**self._asdict())
 
     @property
     def diagnostics(self) -> Diagnostics:
-        """What the user must be warned of, if anything."""
+        """A warning of divergences or of poor mixing, or else nothing."""
         if self.divergences > DIVERGENT * self.draws:
             return Diagnostics([findings.CHAINS_DIVERGED(**self._asdict())])
         unmixed = self.r_hat > MAX_R_HAT or self.ess < MIN_ESS

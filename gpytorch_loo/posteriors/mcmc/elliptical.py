@@ -12,7 +12,8 @@ from .target import Target
 
 _MAX_SHRINKS = 60
 _WIDTH = 9.0  # the first bracket's width over the mean accepted angle; about three slices
-_PROGRESS, _MAX_REPEATS = 6.0, 25  # a draw's total squared angle, and its most ellipses
+# the total squared angle that one draw aims at; the most ellipses in a draw
+_PROGRESS, _MAX_REPEATS = 6.0, 25
 _DEGREES = 5.0  # degrees of freedom of the Student-t in `heavy_step`
 
 

@@ -1,5 +1,6 @@
-"""Brute-force LOO: chains for each fold. Each row's draws come from the fold that holds it out."""
+"""Brute-force LOO by MCMC: each row's draws come from chains that were run without its fold."""
 
+import itertools
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -25,11 +26,11 @@ from .target import FoldTarget, Target
 
 
 class FoldDraws(NamedTuple):
-    """Rows that were not asked for hold stand-ins."""
+    """The draws of the refitted rows. The other rows keep the draws of the full posterior."""
 
     observations: Observations
-    failed: Tensor  # for a reason that the rows' own draws may not show
-    terms: list[Term]  # of the rows that were asked for
+    failed: Tensor  # a mask of the rows whose fold diverged, or whose hyperparameters did not mix
+    terms: list[Term]  # the predictive distributions of the refitted rows
 
 
 def fixed_folds(
@@ -42,35 +43,33 @@ def fixed_folds(
     splits: Splits,
     workers: Workers,
 ) -> FoldDraws:
-    """The folds of a chunk run as one batch of chains, each preconditioned by its own cavity.
+    """Sample the folds of the `wanted` rows at fixed hyperparameters.
 
-    A batch of slices waits for its slowest, so it is used only where gradients do not serve.
+    The folds of a chunk run as one batch of chains, each preconditioned by its cavity. A batch of
+    slice samplers waits for its slowest member, so by default HMC is used if the likelihood is
+    smooth enough.
     """
     target = Target(whiten(problem.prior, sites), problem.density)
     kernel = SplitHMC if settings.sampler == "nuts" or target.suits_gradients() else EllipticalSlice
     effort = whole.log_prob.var(0)
     chunks = splits.chunks(wanted, effort, problem.prior.budget.folds)
-    jobs = [
-        (k, chain, members)
-        for k, members in enumerate(chunks)
-        for chain in range(settings.num_chains)
-    ]
+    jobs = list(itertools.product(enumerate(chunks), range(settings.num_chains)))
 
-    def job(item: tuple[int, int, Members]) -> tuple[Tensor, Tensor]:
-        number, chain, members = item
-        fold, own = FoldTarget(target, members), offspring(seed, 2, number, chain)
+    def job(item: tuple[tuple[int, Members], int]) -> tuple[Tensor, Tensor]:
+        (number, members), chain = item
+        fold, chain_seed = FoldTarget(target, members), offspring(seed, 2, number, chain)
 
         def keep(params: Params) -> Params:
             return {"latent": fold.held_out(params["z"])}
 
-        draws, used = run_chain(lambda: (kernel(fold), keep), settings, fold.mean, own)
+        draws, used = run_chain(lambda: (kernel(fold), keep), settings, fold.mean, chain_seed)
         none = torch.zeros_like(fold.mean[..., :1])
         return draws["latent"], used.divergences if isinstance(used, SplitHMC) else none
 
     latent = whole.latent.unflatten(0, (settings.num_chains, -1)).clone()
     divergences = latent.new_zeros(settings.num_chains, *wanted.shape)
     answers = workers.map(job, jobs, "Sampling folds", "draw", lambda _: settings._steps)
-    for (_, chain, members), (draws, count) in zip(jobs, answers, strict=True):
+    for ((_, members), chain), (draws, count) in zip(jobs, answers, strict=True):
         members.place_((latent[chain], divergences[chain]), (draws, count))
     failed = divergences.sum(0) > DIVERGENT * settings._draws
     observations = Observations.at(problem.density, latent.flatten(0, 1))
@@ -87,7 +86,7 @@ def joint_folds(
     splits: Splits,
     workers: Workers,
 ) -> FoldDraws:
-    """Each fold has hyperparameters of its own, so it is a whole run."""
+    """Sample the folds of the `wanted` rows with their hyperparameters, in one run for each."""
     folds = [item for item in enumerate(hyper.folds(splits)) if (item[1].scored & wanted).any()]
 
     def job(item: tuple[int, Fold]) -> tuple[list[Tensor], bool, list[Term]]:
@@ -95,17 +94,17 @@ def joint_folds(
         fold, seed = replace(hyper, held_out=removed), offspring(hyper.seed, 1, number)
         chains, _ = sample_jointly(fold, settings, mode, seed, Workers())
         convergence = Convergence.of(chains.divergences, chains.draws["point"])
-        own = Observations.of(problem, hyper, chains.draws)
-        parts = [part[..., scored] for part in own.tensors]
-        return parts, bool(convergence.diagnostics), own.terms(scored & wanted)
+        draws = Observations.of(problem, hyper, chains.draws)
+        parts = [part[..., scored] for part in draws.tensors]
+        return parts, bool(convergence.diagnostics), draws.terms(scored & wanted)
 
     latent, log_prob, mean, variance = (part.contiguous().clone() for part in whole.tensors)
     observations = Observations(latent, log_prob, mean, variance, laws=())
     failed, terms = torch.zeros_like(wanted), []
     answers = workers.map(job, folds, "Sampling folds", "fold")
-    for (_, (_, rows)), (parts, troubled, own) in zip(folds, answers, strict=True):
+    for (_, (_, rows)), (parts, unconverged, fold_terms) in zip(folds, answers, strict=True):
         for target, part in zip(observations.tensors, parts, strict=True):
             target[..., rows] = part
-        failed[..., rows] = troubled
-        terms += own
+        failed[..., rows] = unconverged
+        terms += fold_terms
     return FoldDraws(observations, failed, terms)

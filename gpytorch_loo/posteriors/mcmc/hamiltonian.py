@@ -1,7 +1,7 @@
 """Hamiltonian Monte Carlo: Pyro's NUTS for one chain, and fixed lengths for a batch of them.
 
-Trajectories can amplify rounding, which differs with the number of threads. So both round their
-positions and step sizes, far below any Monte Carlo error, and a seed gives the same draws.
+Trajectories amplify rounding errors, which vary with the number of threads. So both samplers round
+their positions and step sizes, far below the Monte Carlo error, and a seed gives the same draws.
 """
 
 import math
@@ -29,7 +29,7 @@ def _rounded(values: Tensor, grid: float = _GRID) -> Tensor:
 
 
 class _FromStream(Messenger):
-    """Makes the draws of Pyro's NUTS from the current stream, and not the global generator."""
+    """Makes Pyro's NUTS draw from the current `random_stream`, and not the global generator."""
 
     def _pyro_sample(self, message: Any) -> None:
         law, source = message["fn"], generator()

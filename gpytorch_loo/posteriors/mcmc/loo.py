@@ -1,4 +1,4 @@
-"""LOO from draws: by importance sampling, and from the folds' own chains where that fails."""
+"""LOO from MCMC draws by importance sampling, with new chains for the folds where that fails."""
 
 import math
 from collections.abc import Callable
@@ -23,14 +23,14 @@ from .observations import Observations
 
 _MAX_POINT_ERROR = 0.2  # nats
 _FEWEST = 3  # effective draws
-_MAX_UNSEEN, _MAX_TOTAL_UNSEEN = 0.05, 0.5
+_MAX_UNREACHED, _MAX_TOTAL_UNREACHED = 0.05, 0.5
 
 
-def _unseen(draws: Tensor, cavity: Marginals) -> Tensor:
-    """The cavity's mass beyond all the draws, past what chance would leave there.
+def _unreached_mass(draws: Tensor, cavity: Marginals) -> Tensor:
+    """Return the cavity's mass outside the range of the draws, minus the 4 / S due to chance.
 
-    Importance sampling is too high by about as many nats, and Pareto k cannot show it: a
-    classifier's weights stay flat until a draw crosses the boundary.
+    Importance sampling overestimates the score by about this many nats. Pareto k cannot show the
+    problem, because a classifier's weights stay flat until a draw crosses the decision boundary.
     """
     scale = cavity.variance.sqrt().clamp_min(1e-150)
     below, above = (draws.amin(0) - cavity.mean) / scale, (cavity.mean - draws.amax(0)) / scale
@@ -46,9 +46,10 @@ def loo_from_draws(
     splits: Splits,
     sample_folds: Callable[[Tensor], FoldDraws],
 ) -> Estimate:
-    """Return the estimate in the GP's units. `sample_folds` takes a mask of rows.
+    """Return the LOO estimate in the GP's units, from `whole`, the draws of the full posterior.
 
-    EP's `cavity` enters no score. It only shows where the draws do not reach.
+    `sample_folds` runs new chains for the rows in a mask. EP's `cavity` enters no score: it only
+    shows where the draws do not reach.
     """
 
     def variance(influence: Tensor) -> Tensor:
@@ -59,19 +60,18 @@ def loo_from_draws(
     latent, observed = whole.moments(weights.log)
     equal = torch.full_like(weights.log, -math.log(len(weights.log)))
 
-    unseen = _unseen(whole.latent, cavity)
-    short = over_budget(
-        unseen.masked_fill(weights.doubtful, 0), unseen > _MAX_UNSEEN, _MAX_TOTAL_UNSEEN
-    )
+    unreached = _unreached_mass(whole.latent, cavity)
+    unflagged = unreached.masked_fill(weights.doubtful, 0)
+    short = over_budget(unflagged, unreached > _MAX_UNREACHED, _MAX_TOTAL_UNREACHED)
     assert weights.pareto_k is not None
-    harm = weights.pareto_k.clamp(0, 1e3) / splits.spread(splits.sizes) + unseen
+    harm = weights.pareto_k.clamp(0, 1e3) / splits.spread(splits.sizes) + unreached
     refitted = estimator.folds_to_refit(weights.doubtful | short, harm, splits)
     found = [
         *weights.summary(~refitted),
         findings.HEAVY_TAIL(weights.doubtful & ~refitted),
         findings.SHORT_REACH(short & ~weights.doubtful & ~refitted),
     ]
-    if estimator.pools:  # it has no left-out distributions, so the moments stay those of PSIS
+    if estimator.pools:  # WAIC has no left-out distributions, so the moments stay those of PSIS
         draws = Marginals(whole.log_prob, torch.zeros_like(equal))
         (pointwise, influence), found = estimator.pool(equal, whole.log_prob, draws), []
     fold_variance = pointwise.new_zeros(())
@@ -80,22 +80,25 @@ def loo_from_draws(
         folds, failed, more = sample_folds(refitted)
         terms += more
         if splits.singletons:
-            scores, own, shared = bridge(folds.log_prob, whole.log_prob)
-        else:  # the whole posterior has seen the rest of the group too
-            (scores, own), shared = log_mean(equal, folds.log_prob), torch.zeros_like(influence)
+            scores, fold_influence, shared = bridge(folds.log_prob, whole.log_prob)
+        else:  # no bridge: the full posterior has seen the rest of the group too
+            (scores, fold_influence), shared = (
+                log_mean(equal, folds.log_prob),
+                torch.zeros_like(influence),
+            )
         pointwise, influence = scores.where(refitted, pointwise), shared.where(refitted, influence)
         fold_latent, fold_observed = folds.moments(equal)
-        latent, observed = (
-            fold_latent.where(refitted, latent),
-            fold_observed.where(refitted, observed),
-        )
-        fold_variance = variance(splits.total(own.where(refitted, 0))).sum(-1)
-        # With a few draws in charge, their spread says nothing of the error.
-        starved = refitted & ((own + 1).square().mean(0) > len(own) / _FEWEST)
+        latent = fold_latent.where(refitted, latent)
+        observed = fold_observed.where(refitted, observed)
+        fold_variance = variance(splits.total(fold_influence.where(refitted, 0))).sum(-1)
+        # If a few draws dominate the estimate, their spread says nothing about its error.
+        starved = refitted & ((fold_influence + 1).square().mean(0) > len(fold_influence) / _FEWEST)
         fold_variance = fold_variance.masked_fill(starved.any(-1), math.inf)
         by_chain = folds.latent.unflatten(0, (chains, -1))
         mixed = (r_hat(by_chain) <= MAX_R_HAT) & (effective_size(by_chain) >= MIN_ESS) & ~failed
-        precise = (variance(own) + variance(shared) <= _MAX_POINT_ERROR**2) & scores.isfinite()
+        precise = (
+            variance(fold_influence) + variance(shared) <= _MAX_POINT_ERROR**2
+        ) & scores.isfinite()
         found.append(findings.FOLD_CHAINS(refitted & ~(mixed & precise)))
 
     weighs = not (estimator.refits_every_fold or estimator.pools)

@@ -1,4 +1,4 @@
-"""What each draw says about the observations."""
+"""The likelihood and the moments of y at each MCMC draw."""
 
 import math
 from typing import NamedTuple, cast
@@ -17,7 +17,10 @@ from .chain import Params
 
 
 class Observations(NamedTuple):
-    """Each tensor is (S, ..., n), with the chains end to end."""
+    """For each of S draws: f, log p(y | f), and the mean and variance of y given f.
+
+    Each tensor has shape (S, ..., n), with the chains concatenated.
+    """
 
     latent: Tensor
     log_prob: Tensor
@@ -27,37 +30,37 @@ class Observations(NamedTuple):
 
     @property
     def tensors(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """All but the laws."""
+        """The four tensors, without the laws."""
         return self[:4]
 
     @staticmethod
     def at(density: Density, latent: Tensor) -> "Observations":
-        """Under one density."""
+        """Evaluate one density at all the draws in `latent`."""
         parts = density.log_prob(latent), *density.conditional_moments(latent)
         log_prob, mean, variance = (part.expand_as(latent) for part in parts)
         return Observations(latent, log_prob, mean, variance, (cast(Law, density.law),))
 
     @staticmethod
     def of(problem: Problem, hyper: HyperparameterProblem | None, draws: Params) -> "Observations":
-        """Under the density of each draw's hyperparameters."""
+        """Evaluate each draw under the likelihood at that draw's hyperparameters."""
         latent = draws["latent"].flatten(0, 1)
         if hyper is None or not hyper.space.moves_likelihood:
             return Observations.at(problem.density, latent)
         each = [
-            Observations.at(hyper.problem(point, problem.prior).density, own)
-            for point, own in zip(draws["point"].flatten(0, 1), latent, strict=True)
+            Observations.at(hyper.problem(point, problem.prior).density, f)
+            for point, f in zip(draws["point"].flatten(0, 1), latent, strict=True)
         ]
-        columns = zip(*(own.tensors[1:] for own in each), strict=True)
+        columns = zip(*(draw.tensors[1:] for draw in each), strict=True)
         log_prob, mean, variance = map(torch.stack, columns)
-        return Observations(latent, log_prob, mean, variance, tuple(own.laws[0] for own in each))
+        return Observations(latent, log_prob, mean, variance, tuple(draw.laws[0] for draw in each))
 
     def moments(self, log_weights: Tensor) -> tuple[Marginals, Marginals]:
-        """Of f, and of y."""
+        """Return the moments of f and the moments of y, under these weights of the draws."""
         latent = mixture_moments(log_weights, Marginals(self.latent, self.latent.new_zeros(())))
         return latent, mixture_moments(log_weights, Marginals(self.mean, self.variance))
 
     def terms(self, rows: Tensor, log_weights: Tensor | None = None) -> list[Term]:
-        """The distribution of y at the rows of a mask. By default the weights are equal."""
+        """Return the predictive distribution of y at the masked rows, by default unweighted."""
         latent, laws, zero = self.latent, self.laws, self.latent.new_zeros(())
         if log_weights is None:
             log_weights = (zero - math.log(len(latent))).expand(len(latent), *[1] * rows.dim())

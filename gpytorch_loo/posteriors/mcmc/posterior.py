@@ -1,4 +1,4 @@
-"""A posterior that is known by its draws."""
+"""A posterior that is represented by MCMC draws."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -42,9 +42,9 @@ _NAMES = {"nuts": "NUTS", "slice": "slice sampling"}
 
 @dataclass(frozen=True)
 class SampledPosterior(ModelPosterior):
-    """Draws of the latent values.
+    """MCMC draws of the latent values, and optionally of the hyperparameters.
 
-    `guide` preconditions the chains. It is the hyperparameters' mode if those were sampled too, and
+    `guide` preconditions the chains. It is the hyperparameters' mode if they were sampled too, and
     otherwise EP's sites.
     """
 
@@ -58,13 +58,12 @@ class SampledPosterior(ModelPosterior):
     def solve(
         problem: Problem, rule: SiteRule, settings: MCMC, joint: bool, seed: int, workers: Workers
     ) -> "SampledPosterior":
-        """`rule` only preconditions the chains, so it need not converge."""
+        """Run the chains. `rule` only preconditions them, so it need not converge."""
         if joint:
             default = "nuts" if problem.density.smooth else "slice"
             settings = replace(settings, sampler=settings.sampler or default)
-            chains, mode = sample_jointly(
-                _hyperparameter_problem(problem, seed), settings, None, seed, workers
-            )
+            hyper = _hyperparameter_problem(problem, seed)
+            chains, mode = sample_jointly(hyper, settings, None, seed, workers)
             return SampledPosterior(problem, settings, seed, chains, mode)
         sites = preconditioner(rule._solve(problem.prior, problem.density).posterior)
         chains, settings = sample_latents(problem, sites, settings, seed, workers)
@@ -72,11 +71,8 @@ class SampledPosterior(ModelPosterior):
 
     @cached_property
     def _hyper(self) -> HyperparameterProblem | None:
-        return (
-            _hyperparameter_problem(self.problem, self.seed)
-            if isinstance(self.guide, Mode)
-            else None
-        )
+        joint = isinstance(self.guide, Mode)
+        return _hyperparameter_problem(self.problem, self.seed) if joint else None
 
     @property
     def name(self) -> str:
@@ -126,10 +122,10 @@ class SampledPosterior(ModelPosterior):
             return _predict(self.problem, white, new)
 
         def components() -> Iterator[tuple[Tensor, Latent]]:
-            for point, own in zip(self.chains.draws["point"].flatten(0, 1), white, strict=True):
+            for point, w in zip(self.chains.draws["point"].flatten(0, 1), white, strict=True):
                 with without_gradients():
                     problem = hyper.problem(point)
-                yield own.new_tensor(1 / len(white)), _predict(problem, own.unsqueeze(0), new)
+                yield w.new_tensor(1 / len(white)), _predict(problem, w.unsqueeze(0), new)
 
         return mixture_of(components)
 
@@ -185,7 +181,7 @@ class SampledPosterior(ModelPosterior):
 
     @staticmethod
     def from_state(state: dict[str, Any]) -> "SampledPosterior":
-        """The inverse of `state`."""
+        """Rebuild the posterior from the result of `state`."""
         guide = Mode.from_state(state["mode"]) if "mode" in state else Sites(*state["sites"])
         chains = Chains(*state["chains"])
         return SampledPosterior(read_state(state), state["settings"], state["seed"], chains, guide)
@@ -196,7 +192,7 @@ def _hyperparameter_problem(problem: Problem, seed: int) -> HyperparameterProble
 
 
 def _predict(problem: Problem, white: Tensor, new: Inputs) -> Latent:
-    """The prior given each draw of w, (S, ..., n), mixed."""
+    """Return the mixture over the draws `white`, (S, ..., n), of the conditional prior at `new`."""
     batch, size = broadcast("x", new[0].shape[:-2], white.shape[1:-1]), new[0].shape[-2]
     require_memory((*batch, white.shape[-1] + len(white), size), 4, white.device, "this prediction")
     prior, cross = problem.source.extend(problem.data.inputs, new)

@@ -24,7 +24,8 @@ from .joint import Joint, SurrogateSlice, joint_nuts
 from .target import Target, Whitened, prior_root
 
 _MATRICES, _JOINT_MATRICES, _ARRAYS = 9, 18, 24
-_ROUGH = 3.0  # nats; below it, slice sampling gives more effective draws a second than NUTS
+# a `Target.roughness`, in nats, below which slice sampling gives more ESS a second than NUTS
+_ROUGH = 3.0
 
 
 def require_sampleable(
@@ -44,38 +45,35 @@ def require_sampleable(
 
 
 def preconditioner(posterior: SitePosterior) -> Sites:
-    """The sites with none negative, and the mean where it was."""
+    """Return the posterior's sites with negative precisions set to zero and the mean unchanged."""
     summary = posterior.summary
     precision = summary.sites.precision.clamp_min(0)
     return Sites(precision, precision * summary.marginals.mean + summary.weights)
 
 
 def whiten(prior: Prior, sites: Sites) -> Whitened:
-    """At fixed hyperparameters."""
+    """Return the coordinates in which the prior times these sites is standard normal."""
     return Whitened(prior.mean, prior_root(prior), sites)
 
 
 def sample_latents(
     problem: Problem, sites: Sites, settings: MCMC, seed: int, workers: Workers
 ) -> tuple[Chains, MCMC]:
-    """Draws of "latent" and "white", and the settings with their sampler named."""
+    """Sample at fixed hyperparameters. Also return the settings, with the sampler chosen.
+
+    The draws are "latent", which is f, and "white", which is w in f = m + L w.
+    """
     whitened = whiten(problem.prior, sites)
     target = Target(whitened, problem.density)
     if settings.sampler is None:
         rough = target.roughness > _ROUGH and target.suits_gradients()
         settings = replace(settings, sampler="nuts" if rough else "slice")
-    kernel: Callable[[Target], MCMCKernel] = (
-        latent_nuts if settings.sampler == "nuts" else EllipticalSlice
-    )
+    kernel = latent_nuts if settings.sampler == "nuts" else EllipticalSlice
     chains = run_chains(lambda: (kernel(target), dict), settings, target.mean, seed, workers)
     white, latent = whitened.draws(chains.draws["z"].flatten(0, 1))
-    require(
-        problem.density.log_prob(latent).isfinite().all(0),
-        "y",
-        problem.data.targets,
-        "possible at every draw",
-        "The chains found no latent values that allow all of y. Raise warmup, or add noise.",
-    )
+    possible = problem.density.log_prob(latent).isfinite().all(0)
+    remedy = "The chains found no latent values that allow all of y. Raise warmup, or add noise."
+    require(possible, "y", problem.data.targets, "possible at every draw", remedy)
     shape = chains.draws["z"].shape
     draws = {"latent": latent.reshape(shape), "white": white.reshape(shape)}
     return chains._replace(draws=draws), settings
@@ -84,9 +82,10 @@ def sample_latents(
 def sample_jointly(
     hyper: HyperparameterProblem, settings: MCMC, near: Mode | None, seed: int, workers: Workers
 ) -> tuple[Chains, Mode]:
-    """Draws of "point" too, and the mode under EP, whose sites and curvature precondition them.
+    """Sample "latent", "white" and the hyperparameters, "point". Also return their mode.
 
-    The mode's diagnostics are those about its rivals.
+    The mode is that of EP's evidence, and its sites and curvature precondition the chains. Its
+    diagnostics say whether the chains missed another mode.
     """
     modes = survey(hyper, near, workers)
     frame, mode = modes.frame, modes.frame.mode

@@ -1,6 +1,6 @@
 """The posterior of the latent values as a standard normal, times a ratio that is nearly flat.
 
-The normal is the prior times Gaussian sites, and the ratio is the likelihood over those sites.
+The normal is the prior times Gaussian sites, whitened. The ratio is the likelihood over the sites.
 Any sites give the right posterior, and good ones give chains that mix fast.
 """
 
@@ -22,7 +22,7 @@ _JITTERS = (1e-10, 1e-8, 1e-6)  # relative to each variance
 
 
 def prior_root(prior: Prior) -> Tensor:
-    """L, for which f = m + L w with w standard normal. K may be singular, so it gets a jitter."""
+    """Return the Cholesky factor L of the prior covariance, with a jitter as K may be singular."""
     covariance = prior.matrix()
     variance = diagonal(covariance)
     floor = 1e-20 * variance.amax(-1, keepdim=True) + 1e-200  # a variance may be zero
@@ -30,9 +30,8 @@ def prior_root(prior: Prior) -> Tensor:
     failed = torch.ones_like(share, dtype=torch.bool)
     for jitter in _JITTERS:
         share = share.masked_fill(failed, jitter)
-        lower, info = torch.linalg.cholesky_ex(
-            covariance + torch.diag_embed(share * variance + floor)
-        )
+        added = torch.diag_embed(share * variance + floor)
+        lower, info = torch.linalg.cholesky_ex(covariance + added)
         failed = (info != 0).unsqueeze(-1)
         if not bool(failed.any()):
             return lower
@@ -40,17 +39,17 @@ def prior_root(prior: Prior) -> Tensor:
 
 
 class Whitened:
-    """The posterior of w has precision I + L' T L = C C', and z = C' (w - its mean).
+    """Differentiable maps between f, the prior's whitened w, and the posterior's whitened z.
 
-    No site may be negative. All is differentiable.
+    Here f = m + L w. Under the sites, w has precision I + L' T L = C C', and z = C' (w - E w) is
+    standard normal. No site precision may be negative.
     """
 
     def __init__(self, prior_mean: Tensor, lower: Tensor, sites: Sites) -> None:
         self.prior_mean, self.lower, self.sites = prior_mean, lower, sites
         scaled = sites.precision.unsqueeze(-1) * lower
-        factor, info = torch.linalg.cholesky_ex(
-            lower.mT @ scaled + identity(lower.shape[-1], lower)
-        )
+        precision = lower.mT @ scaled + identity(lower.shape[-1], lower)
+        factor, info = torch.linalg.cholesky_ex(precision)
         if bool(info.any()):
             raise NumericalError(
                 "The likelihood is too sharp beside the prior for float64. Raise the noise, or "
@@ -61,30 +60,30 @@ class Whitened:
         self._centre = torch.cholesky_solve(pull.unsqueeze(-1), factor).squeeze(-1)
 
     def white(self, z: Tensor) -> Tensor:
-        """From z to w."""
+        """Map z to w."""
         solved = torch.linalg.solve_triangular(self.factor.mT, z.unsqueeze(-1), upper=True)
         return self._centre + solved.squeeze(-1)
 
     def draws(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """w and f for many z on a first axis, without a copy of the matrices for each."""
+        """Map many z, on a first axis, to w and f, without copying the matrices for each."""
         solved = torch.linalg.solve_triangular(self.factor.mT, z.movedim(0, -1), upper=True)
         white = self._centre.unsqueeze(-1) + solved
         return white.movedim(-1, 0), self.prior_mean + (self.lower @ white).movedim(-1, 0)
 
     def coordinates(self, white: Tensor) -> Tensor:
-        """From w to z."""
+        """Map w to z."""
         return times(self.factor.mT, white - self._centre)
 
     def latent(self, white: Tensor) -> Tensor:
-        """From w to f."""
+        """Map w to f."""
         return self.prior_mean + times(self.lower, white)
 
     def log_prior(self, white: Tensor) -> Tensor:
-        """The prior's log density in z, but for a constant."""
+        """Return the prior's log density at `white` as a density of z, up to a constant."""
         return -0.5 * white.square().sum(-1) - diagonal(self.factor).log().sum(-1)
 
     def affine(self) -> tuple[Tensor, Tensor]:
-        """The mean and the root, for which f = mean + root z."""
+        """Return the mean and the matrix root for which f = mean + root z."""
         root = torch.linalg.solve_triangular(self.factor.mT, self.lower, upper=True, left=False)
         return self.latent(self._centre), root.contiguous()
 

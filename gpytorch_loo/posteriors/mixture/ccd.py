@@ -13,8 +13,8 @@ from ...gaussian.triangular import identity
 from ...inference.ep import EP
 from ...inference.laplace import Laplace
 from ...workers import Workers
-from ..importance import MIN_SHARE, design_share
-from .design import Design, breakdowns, kept
+from ..importance import MIN_SHARE, design_relative_ess
+from .design import Design, breakdowns, solved_indices
 from .frame import find_frame
 from .mode import Mode
 from .points import log_posterior, require_design_memory, solve_points
@@ -27,12 +27,13 @@ _TOLERANCE = 1e-3
 
 @functools.cache
 def _walsh_indices(count: int) -> tuple[int, ...]:
-    """The least columns of a Hadamard matrix of which no four or fewer multiply to a constant.
+    """Return the first Hadamard columns of which no four or fewer multiply to a constant.
 
-    They make a fractional factorial design of resolution V (Sanchez and Sanchez 2005).
+    These columns make a fractional factorial design of resolution V (Sanchez and Sanchez 2005).
     """
     chosen: list[int] = []
-    singles, pairs, triples = {0}, {0}, {0}  # products of at most so many
+    # the products of at most one, two and three chosen columns
+    singles, pairs, triples = {0}, {0}, {0}
     for index in itertools.count(1):
         if len(chosen) == count:
             break
@@ -45,16 +46,15 @@ def _walsh_indices(count: int) -> tuple[int, ...]:
 
 
 def standard_design(dimensions: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Points, (S, d), and log weights that give a standard normal's E z z' and E |z|^4.
+    """Return points, (S, d), and log weights that match a standard normal's E z z' and E |z|^4.
 
-    The centre comes first. The others are on a sphere of squared radius d + 2, with equal weights.
+    The centre comes first. The others lie on a sphere of squared radius d + 2, with equal weights.
     """
     eye, indices = identity(dimensions, like), _walsh_indices(dimensions)
     bits = torch.arange(indices[-1].bit_length(), device=like.device)
     runs = torch.arange(2 ** len(bits), device=like.device)
-    rows, columns = (
-        (v.unsqueeze(-1) >> bits & 1).to(like) for v in (runs, runs.new_tensor(indices))
-    )
+    rows = (runs.unsqueeze(-1) >> bits & 1).to(like)
+    columns = (runs.new_tensor(indices).unsqueeze(-1) >> bits & 1).to(like)
     corners = (1 - 2 * (rows @ columns.T % 2)) / math.sqrt(dimensions)
     sphere = torch.cat([eye, -eye, corners] if dimensions > 1 else [corners])
     weights = like.new_full((1 + len(sphere),), dimensions / len(sphere))
@@ -64,7 +64,7 @@ def standard_design(dimensions: int, like: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def relaxed(hyper: HyperparameterProblem) -> HyperparameterProblem:
-    """Without the default's last sweeps, which change far less than the design's own error."""
+    """Loosen the default tolerance of inference, whose error is far below that of the design."""
     rule = hyper.rule
     if isinstance(rule, Laplace | EP) and rule.tolerance == type(rule)().tolerance:
         return replace(hyper, rule=replace(rule, tolerance=_TOLERANCE))
@@ -72,7 +72,11 @@ def relaxed(hyper: HyperparameterProblem) -> HyperparameterProblem:
 
 
 def ccd(hyper: HyperparameterProblem, settings: CCD, near: Mode | None, workers: Workers) -> Design:
-    """Each weight is the design's own, times the posterior's density over the normal's."""
+    """Build the design around the posterior mode, and run inference at its points.
+
+    Each point's weight is its weight in the standard design, times the ratio of the posterior
+    density to the normal density there.
+    """
     start = hyper.coordinates.start
     if (dimensions := start.shape[-1]) > MAX_PARAMETERS:
         raise ValueError(
@@ -85,10 +89,10 @@ def ccd(hyper: HyperparameterProblem, settings: CCD, near: Mode | None, workers:
     z = frame.spread(z)
     chunks = solve_points(relaxed(hyper), frame.point(z), [frame.mode.sites] * len(z), workers)
     normal = -0.5 * (z.square().sum(-1) + dimensions * math.log(2 * math.pi))
-    ideal, solved = ideal.view(normal.shape), kept(chunks)
+    ideal, solved = ideal.view(normal.shape), solved_indices(chunks)
     terms = (log_posterior(hyper, chunks, len(z)) + frame.log_volume + ideal - normal)[solved]
     diagnostics = frame.mode.diagnostics.plus(*breakdowns(len(z) - len(solved), len(solved)))
     weights, ideal = terms.log_softmax(0), ideal[solved].log_softmax(0)
-    if (share := float(design_share(weights, ideal).min())) < MIN_SHARE:
+    if (share := float(design_relative_ess(weights, ideal).min())) < MIN_SHARE:
         diagnostics = diagnostics.plus(findings.POOR_DESIGN(share=share))
     return Design(chunks, weights, diagnostics, frame.mode, ideal, terms.logsumexp(0))

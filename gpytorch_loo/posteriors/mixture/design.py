@@ -1,10 +1,9 @@
-"""Weighted points that stand for the hyperparameters' posterior."""
+"""A design: weighted points that approximate the hyperparameters' posterior."""
 
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ... import findings
@@ -15,32 +14,26 @@ from ..mcmc.convergence import Convergence
 from .mode import Mode
 from .points import Chunk
 
-#: The weight that doubtful points may have without casting doubt on the mixture
+#: The total weight that flagged points may have without flagging the mixture
 NEGLIGIBLE = 0.01
 
 
 @dataclass(frozen=True)
 class Design:
-    """Log weights are normalised, (S, *batch), and in the order of the chunks."""
+    """Inference at S points. `log_weights`, (S, *batch), are normalised and in chunk order."""
 
     chunks: list[Chunk]
     log_weights: Tensor
     diagnostics: Diagnostics  # of the search or the chains that placed the points
     mode: Mode | None = None
-    ideal: Tensor | None = None  # the log weights that the points were placed for
+    ideal: Tensor | None = None  # the log weights that the design was built for, unless it is draws
     log_evidence: Tensor | None = None
-    chains: int = 0  # if the points are draws
+    chains: int = 0  # the number of chains if the points are draws, and otherwise zero
     convergence: Convergence | None = None
-
-    @staticmethod
-    def of_draws(chunks: list[Chunk], batch: torch.Size, **rest: Any) -> "Design":
-        """With equal weights."""
-        count = sum(len(chunk.index) for chunk in chunks)
-        return Design(chunks, chunks[0].points.new_zeros(count, *batch).log_softmax(0), **rest)
 
     @cached_property
     def all_diagnostics(self) -> Diagnostics:
-        """Its own, and the first of each kind from inference at the points that carry weight."""
+        """The design's diagnostics, plus each kind that affects points of enough weight."""
         weights = self.log_weights.exp().reshape(len(self.log_weights), -1).amax(-1)
         each = weights.split([len(chunk.index) for chunk in self.chunks])
         shares: dict[Finding, tuple[Diagnostic, float]] = {}
@@ -56,7 +49,7 @@ class Design:
         return Diagnostics((*self.diagnostics, *heavy))
 
     def state(self) -> dict[str, Any]:
-        """In built-in types and tensors."""
+        """Return the design as built-in types and tensors, for pickling."""
         return {field.name: getattr(self, field.name) for field in fields(self)} | {
             "chunks": [chunk.state() for chunk in self.chunks],
             "mode": self.mode and self.mode.state(),
@@ -66,7 +59,7 @@ class Design:
 
     @staticmethod
     def from_state(state: dict[str, Any]) -> "Design":
-        """The inverse of `state`."""
+        """Rebuild a design from the result of `state`."""
         mode, convergence = state["mode"], state["convergence"]
         restored: dict[str, Any] = {
             "chunks": list(map(Chunk.from_state, state["chunks"])),
@@ -78,7 +71,7 @@ class Design:
 
 
 def breakdowns(lost: int, solved: int) -> list[Diagnostic]:
-    """Return the diagnostic for lost points that would have had weight, if there are any."""
+    """Return a diagnostic if inference failed at `lost` points. Raise if none was `solved`."""
     if not solved:
         raise NumericalError(
             "The model breaks down at every point of the design: its covariance or its evidence "
@@ -87,6 +80,6 @@ def breakdowns(lost: int, solved: int) -> list[Diagnostic]:
     return [findings.BREAKDOWN(count=lost)] * (lost > 0)
 
 
-def kept(chunks: list[Chunk]) -> list[int]:
-    """The points that were solved, among those that were asked for."""
+def solved_indices(chunks: list[Chunk]) -> list[int]:
+    """Return the indices of the requested points at which inference succeeded."""
     return [index for chunk in chunks for index in chunk.index]

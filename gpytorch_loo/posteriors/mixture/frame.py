@@ -23,18 +23,18 @@ _ROUNDS, _TRUSTED, _MOST = 5, 1.5, 4.0  # factors by which a probe changes a sca
 
 
 class Frame(NamedTuple):
-    """Values of z are (..., *batch, d)."""
+    """Standardised coordinates z, (..., *batch, d), in which the posterior is about N(0, I)."""
 
     mode: Mode
     centre: Tensor
     axes: Tensor
 
     def spread(self, z: Tensor) -> Tensor:
-        """The same values, (..., d), for each member of the batch."""
+        """Reshape z, (..., d), so that it broadcasts over the members of the batch."""
         return z.view(*z.shape[:-1], *[1] * (self.axes.dim() - 2), -1)
 
     def point(self, z: Tensor) -> Tensor:
-        """Linear in z."""
+        """Map z to the hyperparameters' coordinates: centre + axes z."""
         return self.centre + times(self.axes, z)
 
     @property
@@ -46,22 +46,26 @@ class Frame(NamedTuple):
 def find_frame(
     hyper: HyperparameterProblem, settings: AroundMode, near: Mode | None, workers: Workers
 ) -> Frame:
-    """Each principal axis gets the mean and spread of a normal with a scale for each side.
+    """Find the mode, and standardise along the principal axes of the Hessian there.
 
-    Rue, Martino and Chopin 2009, section 6.5, keep the two scales. That leaves a kink at the mode,
-    which small designs integrate less well.
+    On each axis a split normal is fitted, with one scale for each side, and the frame takes its
+    mean and its average scale. Rue, Martino and Chopin (2009, section 6.5) keep the two scales.
+    That leaves a kink at the mode, which small designs integrate less well.
     """
     mode = find_mode(hyper, settings, near, workers.progress)
     mode, axes = principal_axes(hyper, mode, workers.progress)
-    below, above = (
-        _scales(hyper, Frame(mode, mode.point, axes), workers).movedim(0, -1).chunk(2, -1)
-    )
+    scales = _scales(hyper, Frame(mode, mode.point, axes), workers)
+    below, above = scales.movedim(0, -1).chunk(2, -1)
     centre = mode.point + times(axes, math.sqrt(2 / math.pi) * (above - below))
     return Frame(mode, centre, axes * (0.5 * (above + below)).unsqueeze(-2))
 
 
 def _scales(hyper: HyperparameterProblem, frame: Frame, workers: Workers) -> Tensor:
-    """Those at which a normal would fall as far as the posterior does: (2 d, *batch)."""
+    """Return a scale for each side of each axis, of shape (2 d, *batch).
+
+    At `_PROBE` times its scale from the mode, the log posterior has fallen as far as a normal's
+    would.
+    """
     eye = identity(frame.axes.shape[-1], frame.axes)
     probes = frame.spread(_PROBE * torch.cat([-eye, eye, 0 * eye[:1]]))  # the last is the mode
     values = eye.new_zeros(len(probes), *hyper.space.batch)
@@ -76,27 +80,28 @@ def _scales(hyper: HyperparameterProblem, frame: Frame, workers: Workers) -> Ten
         values[index] = log_posterior(hyper, chunks, len(index))
         again[-1], fall = False, (values[-1] - values).clamp_min(0)
         factor = (_PROBE / (2 * fall).sqrt()).clamp(1 / _MOST, _MOST).where(again, 1)
-        # Beside a wall the factors would swing to and fro, so a swing goes half way back at most.
+        # Near a steep wall the factors would oscillate, so a reversal goes at most half way back.
         limit = torch.maximum(last, 1 / last).sqrt()
         factor = last = factor.where((factor - 1) * (last - 1) >= 0, factor.clamp(1 / limit, limit))
         scales, again = scales * factor, factor.log().abs() > math.log(_TRUSTED)
     return scales[:-1]
 
 
-_REACH = 1.5, 2.0, 2.5, 3.0  # of each pair of opposite starts, on log and logit axes
-_CLOSE, _APART = 3.0, 4.0  # in nats; in standard deviations
+_REACH = 1.5, 2.0, 2.5, 3.0  # the distance of each pair of opposite starts, on log and logit axes
+# a mode counts if it is this close in height, in nats, and this many standard deviations away
+_CLOSE, _APART = 3.0, 4.0
 _VISITED = 0.01
 
 
 class Survey(NamedTuple):
-    """A frame at the highest mode that was found, and all the modes: (K, *batch, ...)."""
+    """A frame at the highest mode found, and the end points of K searches: (K, *batch, d)."""
 
     frame: Frame
     points: Tensor
-    gaps: Tensor  # how far each is below the highest
+    gaps: Tensor  # how far each end point's log posterior is below the highest
 
     def diagnose(self, draws: Tensor) -> Diagnostics:
-        """Say whether these draws, (S, *batch, d), have missed a mode that is about as high."""
+        """Return a warning if the draws, (S, *batch, d), missed a mode of similar height."""
         frame = self.frame
         whiten = inverse(frame.axes).mT
         z, modes = (((p - frame.mode.point).unsqueeze(-2) @ whiten) for p in (draws, self.points))
@@ -109,7 +114,7 @@ class Survey(NamedTuple):
 
 
 def survey(hyper: HyperparameterProblem, near: Mode | None, workers: Workers) -> Survey:
-    """Search from scattered starts as well, unless this is a fold with a mode `near`."""
+    """Search for modes from several scattered starts, or for a fold only from the mode `near`."""
     space, first = hyper.coordinates, find_mode(hyper, MAP(), near, workers.progress)
 
     def search(number: int) -> tuple[Tensor, Tensor]:

@@ -1,4 +1,4 @@
-"""Draws of hyperparameters that the user has: in a dict, or loaded into the model's batch."""
+"""Hyperparameter draws that the user supplies, in a dict or loaded into the model's batch."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,7 +14,10 @@ from .space import Space
 
 
 def member_draws(draws: Mapping[str, Any], count: int | None) -> list[dict[str, Tensor]]:
-    """The draws of the one model, or of each of `count` in a list, as new float64 tensors."""
+    """Split the draws among the `count` models of a list, as new float64 tensors.
+
+    `count` is None for a single model.
+    """
     members: list[dict[str, Tensor]] = [{} for _ in range(count or 1)]
     for key, values in draws.items():
         name, index = str(key), 0
@@ -27,20 +30,19 @@ def member_draws(draws: Mapping[str, Any], count: int | None) -> list[dict[str, 
                 )
             index = int(number)
         name = name.removeprefix("variational_strategy.")
-        members[index][name] = (
-            as_tensor(values, f"hyperparameters[{key!r}]").detach().double().clone()
-        )
+        tensor = as_tensor(values, f"hyperparameters[{key!r}]")
+        members[index][name] = tensor.detach().double().clone()
     return members
 
 
-class Drawn(Space):
-    """Its points are the draws of all priors, end to end.
+class GivenDraws(Space):
+    """A space whose `points` are the user's draws, with the values of all priors concatenated.
 
-    `loaded` says that the model holds them already, along the first axis of its batch.
+    `loaded` is true if the model already holds the draws along the first axis of its batch.
     """
 
     def __init__(self, problem: Problem, draws: dict[str, Tensor] | None) -> None:
-        """Without `draws`, the model's batch must be all that there is of them."""
+        """If `draws` is None, the draws are the first axis of the model's batch."""
         super().__init__(problem)
         self.chains, self.draws, like = 1, draws, problem.prior.mean
         if draws is None:
@@ -83,6 +85,7 @@ class Drawn(Space):
 
 
 def _matched(problem: Problem, draws: dict[str, Tensor]) -> list[Hyperprior]:
+    """Return the prior that each key of `draws` names. Refuse any that cannot be set."""
     known = {prior.name: prior for prior in hyperpriors(problem.model, problem.likelihood)}
     for name in list(draws) or [""]:
         if name not in known:
@@ -104,13 +107,17 @@ def _matched(problem: Problem, draws: dict[str, Tensor]) -> list[Hyperprior]:
 
 
 def _holds(prior: Hyperprior, values: Tensor) -> bool:
-    own = prior.value
-    same = own.dim() > 0 and own.shape[:1] == values.shape[:1] and own.numel() == values.numel()
-    return same and torch.allclose(own.flatten(), values.flatten(), rtol=1e-4, atol=1e-6)
+    """Return whether the model's parameter already equals these draws."""
+    held = prior.value
+    same = held.dim() > 0 and held.shape[:1] == values.shape[:1] and held.numel() == values.numel()
+    return same and torch.allclose(held.flatten(), values.flatten(), rtol=1e-4, atol=1e-6)
 
 
 def _lead(prior: Hyperprior, values: Tensor) -> torch.Size:
-    """The axes for draws, or for chains and draws. Axes of length one may differ."""
+    """Return the leading shape of `values`: (draws,) or (chains, draws).
+
+    The remaining axes must match the parameter's shape, apart from axes of length one.
+    """
     shape = prior.value.shape
     wanted = [size for size in shape if size != 1]
     for axes in (2, 1) if values.dim() == len(shape) + 2 else (1, 2):

@@ -9,37 +9,36 @@ import torch
 
 from ...gaussian.base import Sites
 from ...workers import Workers, bar
-from .design import Design, breakdowns, kept
+from .design import Design, breakdowns, solved_indices
 from .frame import find_frame
 from .mode import Mode
 from .points import Chunk, log_posterior, require_design_memory, solve_points
 from .problem import HyperparameterProblem
 from .settings import Grid
 
-# The mass that a normal would have beyond the last points that grow. Reweighting reaches into
-# the tails, which are cheap in one or two dimensions.
+# The grid stops growing where a normal would have this much mass outside it. Reweighting needs the
+# tails, so the grid goes further in one or two dimensions, where that is cheap.
 _OUTSIDE, _OUTSIDE_PLANE = 1e-3, 1e-6
-_MATTERS = 5.0  # nats below the mode
+_MATTERS = 5.0  # a failed point is reported if its parent is within this many nats of the mode
 
 Cell = tuple[int, ...]
 
 
 class _Parent(NamedTuple):
     sites: Sites | None
-    depth: float  # below the highest point
+    depth: float  # the log posterior's distance below the highest point
 
 
 def grid(
     hyper: HyperparameterProblem, settings: Grid, near: Mode | None, workers: Workers
 ) -> Design:
-    """Each point starts from the sites of the neighbour that it grew from."""
+    """Grow a grid outwards from the mode. Inference at a point starts from its parent's sites."""
     start = hyper.coordinates.start
     dimensions = start.shape[-1]
     step = float(settings.step or min(0.3 + 0.2 * dimensions, 1.5))
-    fall = 0.5 * float(
-        scipy.stats.chi2.isf(_OUTSIDE if dimensions > 2 else _OUTSIDE_PLANE, dimensions)
-    )
-    # A normal would fill a ball, and a layer around it.
+    outside = _OUTSIDE if dimensions > 2 else _OUTSIDE_PLANE
+    fall = 0.5 * float(scipy.stats.chi2.isf(outside, dimensions))
+    # Predict the number of points: a normal posterior would fill a ball, plus one layer.
     log_ball = 0.5 * dimensions * math.log(math.pi) - math.lgamma(dimensions / 2 + 1)
     log_count = log_ball + dimensions * math.log(math.sqrt(2 * fall) / step + 0.5)
     _require_points(hyper, settings, math.exp(min(log_count, 100)))
@@ -55,12 +54,12 @@ def grid(
             cells, parents = list(wave), list(wave.values())
             points = frame.point(frame.spread(step * start.new_tensor(cells)))
             solved = solve_points(hyper, points, [parent.sites for parent in parents], quiet)
-            index = kept(solved)
+            index = solved_indices(solved)
             lost += sum(parents[k].depth < _MATTERS for k in set(range(len(cells))) - set(index))
             values.append(log_posterior(hyper, solved, len(cells))[index])
             below = torch.cat(values).amax(0) - values[-1]
             depths = below.reshape(len(index), hyper.space.batch.numel()).amin(-1).tolist()
-            sites = [own for chunk in solved for own in chunk.sites(hyper)]
+            sites = [one for chunk in solved for one in chunk.sites(hyper)]
             wave = {
                 cell: parent
                 for k, parent in zip(index, map(_Parent, sites, depths), strict=True)
@@ -72,10 +71,8 @@ def grid(
             shown.update(len(cells))
 
     terms = torch.cat(values) + frame.log_volume + dimensions * math.log(step)
-    weights, diagnostics = (
-        terms.log_softmax(0),
-        mode.diagnostics.plus(*breakdowns(lost, len(terms))),
-    )
+    weights = terms.log_softmax(0)
+    diagnostics = mode.diagnostics.plus(*breakdowns(lost, len(terms)))
     return Design(chunks, weights, diagnostics, mode, weights, terms.logsumexp(0))
 
 

@@ -1,9 +1,10 @@
-"""From the settings in `hyperparameters=` to a design."""
+"""Builds the design that the settings in `hyperparameters=` ask for."""
 
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
 from ...diagnostics import Diagnostics
+from ...gaussian.base import Sites
 from ...gaussian.triangular import inverse, times
 from ...seeding import normal_like
 from ...workers import Workers
@@ -14,10 +15,10 @@ from ..mcmc.hamiltonian import StandardNUTS
 from .ccd import ccd
 from .design import Design
 from .frame import Frame, survey
-from .given import Drawn
+from .given import GivenDraws
 from .grid import grid
 from .mode import Mode, find_mode
-from .points import require_design_memory, solve_points
+from .points import Chunk, require_design_memory, solve_points
 from .problem import HyperparameterProblem, LogPosterior
 from .settings import CCD, MAP, Grid
 
@@ -27,7 +28,7 @@ Settings = MAP | CCD | Grid | MCMC
 def integrate(
     hyper: HyperparameterProblem, settings: Settings, near: Mode | None, workers: Workers, seed: int
 ) -> Design:
-    """Place and solve the points. `near` is a mode to start from, as the whole is for a fold."""
+    """Place the points, and run inference at each. A fold passes the full-data mode as `near`."""
     if isinstance(settings, MCMC):
         return sampled(hyper, settings, near, workers, seed)
     if isinstance(settings, CCD):
@@ -36,17 +37,12 @@ def integrate(
         return grid(hyper, settings, near, workers)
     mode = find_mode(hyper, settings, near, workers.progress)
     chunks = solve_points(hyper, mode.point[None], [mode.sites], Workers(), forgiving=False)
-    return Design(
-        chunks,
-        mode.point.new_zeros(1, *hyper.space.batch),
-        mode.diagnostics,
-        mode,
-        log_evidence=chunks[0].log_evidence[0],
-    )
+    weights, evidence = mode.point.new_zeros(1, *hyper.space.batch), chunks[0].log_evidence[0]
+    return Design(chunks, weights, mode.diagnostics, mode, log_evidence=evidence)
 
 
 def random_start(hyper: HyperparameterProblem, frame: Frame) -> Tensor:
-    """A standard draw, or the mode where the model breaks down there."""
+    """Return a standard normal z to start a chain, or the mode's z if the model fails there."""
     mode, z = frame.mode, normal_like(frame.centre)
     sound = LogPosterior(hyper, mode.sites)(frame.point(z)).isfinite().unsqueeze(-1)
     return z.where(sound, times(inverse(frame.axes), mode.point - frame.centre))
@@ -55,7 +51,7 @@ def random_start(hyper: HyperparameterProblem, frame: Frame) -> Tensor:
 def sampled(
     hyper: HyperparameterProblem, settings: MCMC, near: Mode | None, workers: Workers, seed: int
 ) -> Design:
-    """The chains run in standardised coordinates, so a frame that is off costs only speed."""
+    """Sample the hyperparameters by MCMC in the frame's coordinates, which affect only speed."""
     require_design_memory(hyper, settings._draws, "Lower num_samples")
     modes = survey(hyper, near, workers)
     frame, mode, name = modes.frame, modes.frame.mode, settings.sampler or "nuts"
@@ -74,34 +70,34 @@ def sampled(
     chains = run_chains(sampler, settings, mode.point, seed, workers)
     points = frame.point(chains.draws["z"])
     convergence = Convergence.of(chains.divergences, points)
-    starts = [mode.sites] * settings._draws
-    return Design.of_draws(
-        solve_points(hyper, points.flatten(0, 1), starts, workers, forgiving=False),
-        hyper.space.batch,
-        diagnostics=convergence.diagnostics.plus(*modes.diagnose(points.flatten(0, 1))),
-        mode=mode,
-        chains=settings.num_chains,
-        convergence=convergence,
+    points = points.flatten(0, 1)
+    chunks, weights = _solve_draws(hyper, points, mode.sites, workers)
+    diagnostics = convergence.diagnostics.plus(*modes.diagnose(points))
+    return Design(
+        chunks, weights, diagnostics, mode, chains=settings.num_chains, convergence=convergence
     )
 
 
-def given(hyper: HyperparameterProblem, space: Drawn, workers: Workers) -> Design:
-    """The user's own draws. How they were made is not known, so their mixing is not judged."""
+def _solve_draws(
+    hyper: HyperparameterProblem, points: Tensor, start: Sites | None, workers: Workers
+) -> tuple[list[Chunk], Tensor]:
+    """Run inference at every draw from the sites `start`, and give the draws equal log weights."""
+    chunks = solve_points(hyper, points, [start] * len(points), workers, forgiving=False)
+    return chunks, points.new_zeros(len(points), *hyper.space.batch).log_softmax(0)
+
+
+def given(hyper: HyperparameterProblem, space: GivenDraws, workers: Workers) -> Design:
+    """Build a design from the user's draws. Their sampler is unknown, so mixing is not checked."""
     points = space.points
     require_design_memory(hyper, len(points), "Pass fewer draws")
     start = None
     if not space.loaded:
         start = hyper.solve(hyper.problem(points[0]), None).found.posterior.sites
-    return Design.of_draws(
-        solve_points(hyper, points, [start] * len(points), workers, forgiving=False),
-        space.batch,
-        diagnostics=Diagnostics(),
-        chains=space.chains,
-    )
+    return Design(*_solve_draws(hyper, points, start, workers), Diagnostics(), chains=space.chains)
 
 
 def treatment_of(settings: Settings | None) -> str:
-    """Return the key of `findings.TREATMENTS` that these settings ask for. None is given draws."""
+    """Return the key in `findings.TREATMENTS` for these settings. None means given draws."""
     if isinstance(settings, MCMC):
         return settings.sampler or "nuts"
     names = {MAP: "mode", CCD: "ccd", Grid: "grid"}

@@ -1,4 +1,4 @@
-"""Cross-validation of a mixture over hyperparameters: by weights, or by a design in each fold."""
+"""LOO for a mixture over hyperparameters: by reweighting, or by a new design for each fold."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from ...validation.estimator import Estimator
 from ...validation.exact import FoldPrediction
 from ...validation.splits import Groups, Splits
 from ...workers import Workers
-from ..importance import lopsided, reweight_design, reweight_draws
+from ..importance import poorly_covered, reweight_design, reweight_draws
 from ..mcmc.convergence import variance_of_mean
 from .design import NEGLIGIBLE, Design
 from .integrate import Settings, integrate, treatment_of
@@ -40,12 +40,9 @@ def hierarchical_loo(
     splits: Splits,
     workers: Workers,
 ) -> Estimate:
-    """Cross-validate the design that `settings` made. They are None for the user's own draws."""
-    how, count, redone = (
-        treatment_of(settings),
-        len(design.log_weights),
-        estimator.refits_every_fold,
-    )
+    """Cross-validate a design. `settings` made it, or are None if it is the user's draws."""
+    how, count = treatment_of(settings), len(design.log_weights)
+    redone = estimator.refits_every_fold
     if estimator.kept_vectors:
         remedy = "Use method='auto', or fewer values of the hyperparameters"
         require_design_memory(hyper, count, remedy, estimator.kept_vectors)
@@ -61,13 +58,9 @@ def hierarchical_loo(
     treatment = findings.HYPERPARAMETERS(
         how=how, fixed=hyper.space.fixed, count=count, redone=redone, seen=seen
     )
-    return replace(
-        estimate,
-        diagnostics=Diagnostics(
-            (*mixed, *design.all_diagnostics, *estimate.diagnostics, treatment)
-        ),
-        basis="cavities" if estimate.basis == "cavities" and not redone else "other",
-    )
+    diagnostics = Diagnostics((*mixed, *design.all_diagnostics, *estimate.diagnostics, treatment))
+    by_cavities = estimate.basis == "cavities" and not redone
+    return replace(estimate, diagnostics=diagnostics, basis="cavities" if by_cavities else "other")
 
 
 def _assessments(
@@ -77,7 +70,7 @@ def _assessments(
     splits: Splits,
     workers: Workers,
 ) -> list[Assessment]:
-    """Apply the estimator at every point, unless what was kept from inference is enough."""
+    """Apply the estimator at every point, reusing the cavities from inference if they suffice."""
     kept = [chunk.assessment for chunk in design.chunks if chunk.assessment and splits.singletons]
     known = [Assessment(e, log) for plain, log in kept if (e := estimator.reuse(plain, hyper.rule))]
     if len(known) == len(design.chunks):
@@ -99,57 +92,43 @@ def _refitted(
     splits: Splits,
     workers: Workers,
 ) -> Estimate:
-    """Make a new design for each fold, from the mode of all the data."""
+    """Build a new design for each fold, starting from the mode given all the data."""
     folds, mode, marginals = hyper.folds(splits), whole.mode, getattr(estimator, "marginals", None)
     by_ratio = splits.singletons and whole.ideal is not None and not hyper.snapshot.classes
     evidence = whole.log_evidence if by_ratio else None
 
     def job(item: tuple[int, Fold]) -> Estimate:
         number, (removed, scored) = item
-        fold, prediction = (
-            replace(hyper, held_out=removed),
-            FoldPrediction(removed=removed, marginals=marginals),
-        )
+        fold = replace(hyper, held_out=removed)
+        prediction = FoldPrediction(removed=removed, marginals=marginals)
         design = integrate(fold, settings, mode, Workers(), offspring(hyper.seed, 1, number))
         each = _assessments(fold, design, prediction, Groups.of_rows(removed), Workers())
         found = _mixed(fold, design, each, prediction, reweight=False, among=scored)
         flags, scores = found.diagnostics.flags, found.pointwise
         if evidence is not None and design.log_evidence is not None:
-            # An outlier's density comes from the fold's tail, but each design covers its own bulk.
-            ratio, tail = (
-                (evidence - design.log_evidence).unsqueeze(-1),
-                flags.of(findings.FAR_TAIL),
-            )
-            scores, flags = (
-                ratio.where(tail.flagged(scores), scores),
-                flags.without(findings.FAR_TAIL),
-            )
+            # An outlier's density comes from the tail of the fold's posterior, which the design
+            # misses. The ratio of the two evidences needs only the bulk of each.
+            ratio = (evidence - design.log_evidence).unsqueeze(-1)
+            scores = ratio.where(flags.of(findings.FAR_TAIL).flagged(scores), scores)
+            flags = flags.without(findings.FAR_TAIL)
         failed = flags.of(findings.UNCONVERGED).flagged(scores) | bool(design.diagnostics)
         flags = flags.without(findings.UNCONVERGED).plus(findings.FOLD_FAILED(failed))
         return replace(found, pointwise=scores, diagnostics=flags)
 
-    result, errors, terms = (
-        replace(estimate, diagnostics=estimate.diagnostics.flags),
-        [],
-        list[Term](),
-    )
+    result = replace(estimate, diagnostics=estimate.diagnostics.flags)
+    errors, terms = [], list[Term]()
     answers = workers.map(job, list(enumerate(folds)), "Refitting", "fold")
     for (_, rows), fold in zip(folds, answers, strict=True):
         result = patched(result, fold, rows)
         terms += (term.only(_for_terms(hyper, rows)) for term in fold.terms)
         errors += [] if fold.mc_error is None else [fold.mc_error]
-    return replace(
-        result,
-        error_estimate=(result.pointwise - estimate.pointwise)
-        .abs()
-        .nan_to_num(torch.inf, torch.inf),
-        mc_error=torch.stack(errors).square().sum(0).sqrt() if errors else None,
-        terms=tuple(terms),
-    )
+    change = (result.pointwise - estimate.pointwise).abs().nan_to_num(torch.inf, torch.inf)
+    mc_error = torch.stack(errors).square().sum(0).sqrt() if errors else None
+    return replace(result, error_estimate=change, mc_error=mc_error, terms=tuple(terms))
 
 
 def aligned(log_weights: Tensor, like: Tensor) -> Tensor:
-    """Give weights as many axes as `like`, which has the points first and then the batch."""
+    """Append axes to `log_weights`, (S, *batch), so that they broadcast against `like`."""
     return log_weights.view(*log_weights.shape, *[1] * (like.dim() - log_weights.dim()))
 
 
@@ -166,29 +145,30 @@ def _mixed(
     reweight: bool,
     among: Tensor | None = None,
 ) -> Estimate:
-    """Mix the points' estimates. With `reweight`, a row's weights are the posterior's without it.
+    """Average the estimates over the design's points.
 
-    In a fold, `among` is the mask of the scored rows, whose sum the Monte Carlo error is of.
+    With `reweight`, each row uses the hyperparameters' posterior given the rows outside its fold.
+    In a refitted fold, `among` masks the scored rows, and the Monte Carlo error is that of their
+    sum.
     """
     estimates, log_densities = zip(*assessments, strict=True)
     each = combined(estimates, torch.cat)
     log = posterior = aligned(design.log_weights, each.pointwise).expand_as(each.pointwise)
     weights = None
-    if reweight and design.ideal is not None:
-        weights = reweight_design(
-            torch.cat(log_densities), posterior, aligned(design.ideal, posterior)
-        )
-    elif reweight:
-        weights = reweight_draws(
-            torch.cat(log_densities), design.chains, smooth=estimator.smooths, even=_EVEN
-        )
-    log = weights.log if weights else log
+    if reweight:
+        removed = torch.cat(log_densities)
+        if design.ideal is None:
+            weights = reweight_draws(removed, design.chains, smooth=estimator.smooths, even=_EVEN)
+        else:
+            weights = reweight_design(removed, posterior, aligned(design.ideal, posterior))
+        log = weights.log
 
     def share(mask: Tensor) -> Tensor:
         return weighted(log, mask.to(log))
 
     pointwise, influence = log_mean(log, each.pointwise)
-    pointwise = pointwise.masked_fill(pointwise < -1e290, -math.inf)  # a stand-in in the weights
+    # the weights use -1e300 for -inf
+    pointwise = pointwise.masked_fill(pointwise < -1e290, -math.inf)
     if not reweight and each.log_prob_mean is not None and each.log_prob_variance is not None:
         log_prob = Marginals(each.log_prob_mean, each.log_prob_variance)
         pointwise, influence = estimator.pool(log, each.training, log_prob)
@@ -197,26 +177,24 @@ def _mixed(
     if weights:
         too_few = findings.FEW_GIVEN_WEIGHTS if design.mode is None else findings.FEW_WEIGHTS
         found += [too_few(weights.doubtful), *weights.summary()]
-    if among is not None:  # a fold's prediction weighs its points by the held-out density
+    # the score averages the held-out density, so check that many points contribute
+    if among is not None:
         updated, influence = (log + each.pointwise).log_softmax(0), influence * among
         if design.ideal is not None:
-            found.append(findings.FAR_TAIL(lopsided(updated, aligned(design.ideal, log))))
+            found.append(findings.FAR_TAIL(poorly_covered(updated, aligned(design.ideal, log))))
         elif design.chains:
-            found.append(
-                findings.FAR_TAIL((2 * updated).logsumexp(0) > -math.log(min(_FEW, len(log) / 5)))
-            )
+            least = min(_FEW, len(log) / 5)
+            found.append(findings.FAR_TAIL((2 * updated).logsumexp(0) > -math.log(least)))
     parts = zip(estimates, log.split(list(map(len, log_densities))), strict=True)
     chains = influence.sum(-1).unflatten(0, (design.chains or 1, -1))
-    return each.with_moments(
-        mixture_moments(log, each.latent), mixture_moments(log, each.observed)
-    ).plus(
+    moments = mixture_moments(log, each.latent), mixture_moments(log, each.observed)
+    terms = (term.weighted(_for_terms(hyper, part)) for one, part in parts for term in one.terms)
+    return each.with_moments(*moments).plus(
         pointwise=pointwise,
         training=(posterior + each.training).logsumexp(0),
         refitted=share(each.refitted) > 0.5,
         diagnostics=Diagnostics((*found, *(note.within("values") for note in notes))),
-        terms=tuple(
-            term.weighted(_for_terms(hyper, part)) for one, part in parts for term in one.terms
-        ),
+        terms=tuple(terms),
         error_estimate=None if each.error_estimate is None else weighted(log, each.error_estimate),
         pareto_k=weights.pareto_k if weights else None,
         relative_ess=weights.relative_ess if weights else None,

@@ -19,36 +19,36 @@ from ...workers import bar
 from .problem import HyperparameterProblem, LogPosterior
 from .settings import AroundMode
 
-_STEP = 0.05  # of the first differences, on each coordinate's own axis
-_SHORTEST, _LONGEST = 2e-3, 1.0  # of a difference, in conditional standard deviations
+_STEP = 0.05  # the initial finite-difference step, in the unconstrained coordinates
+_SHORTEST, _LONGEST = 2e-3, 1.0  # the limits on that step, in conditional standard deviations
 _ROUNDS = 6
 _OFF_CENTRE = 0.05  # standard deviations
 
 
 class Mode(NamedTuple):
-    """Where the search ended."""
+    """The hyperparameters' mode, the sites there, and any failure of the search."""
 
     point: Tensor
     sites: Sites | None
     diagnostics: Diagnostics = Diagnostics()
 
     def state(self) -> tuple[Any, ...]:
-        """In built-in types and tensors."""
+        """Return the mode as built-in types and tensors, for pickling."""
         return self.point, self.sites and tuple(self.sites), store_diagnostics(self.diagnostics)
 
     @staticmethod
     def from_state(state: tuple[Any, ...]) -> "Mode":
-        """The inverse of `state`."""
+        """Rebuild a mode from the result of `state`."""
         return Mode(state[0], state[1] and Sites(*state[1]), read_diagnostics(state[2]))
 
 
 def find_mode(
     hyper: HyperparameterProblem, settings: AroundMode, near: Mode | None, progress: bool | None
 ) -> Mode:
-    """By L-BFGS: from a mode nearby, or else from the model's own values, as `fit` does."""
+    """Find the mode by L-BFGS, from `near` or else, as `fit` does, from the model's values."""
     space, log_posterior = hyper.coordinates, LogPosterior(hyper, near.sites if near else None)
     flat = space.flat(near.point if near else space.start)
-    log_posterior.evaluate(space.point(flat))  # a breakdown at the start is the user's to see
+    log_posterior.evaluate(space.point(flat))  # raises, so the user sees a failure at the start
     with bar(progress, "Finding the mode", None, "step") as shown:
         n = hyper.snapshot.data.inputs[0].shape[-2]
         loss = _loss(log_posterior, space.point, space.flat, n, shown.update)
@@ -60,9 +60,8 @@ def find_mode(
         first = 0
         if near is None:
             start, first = warm_up(loss, space.layout, start, min(settings.max_steps // 2, 60))
-        best, steps, converged = minimise(
-            loss, start, settings.tolerance, settings.max_steps - first
-        )
+        remaining = settings.max_steps - first
+        best, steps, converged = minimise(loss, start, settings.tolerance, remaining)
     log_posterior(point := space.point(best.point))
     if converged:
         return Mode(point, log_posterior.sites)
@@ -83,15 +82,19 @@ def _loss(
     divisor: float,
     report: Callable[[], object],
 ) -> Function:
-    """In other coordinates. It is undefined where inference fails that did not at the start."""
-    troubled = bool(log_posterior.diagnostics)
+    """Return the function that the optimiser minimises: -log posterior / `divisor`.
+
+    `forward` maps the optimiser's vector to a point, and `backward` maps a gradient back. The loss
+    is None where it is not finite, and where inference fails unless it also failed at the start.
+    """
+    failed_at_start = bool(log_posterior.diagnostics)
 
     def loss(flat: Tensor) -> Evaluation | None:
         value, gradient = log_posterior.differentiate(forward(flat))
         report()
         found = Evaluation(flat, -float(value.sum()) / divisor, -backward(gradient) / divisor)
         sound = math.isfinite(found.loss + found.steepness)
-        return found if sound and (troubled or not log_posterior.diagnostics) else None
+        return found if sound and (failed_at_start or not log_posterior.diagnostics) else None
 
     return loss
 
@@ -99,9 +102,11 @@ def _loss(
 def principal_axes(
     hyper: HyperparameterProblem, mode: Mode, progress: bool | None
 ) -> tuple[Mode, Tensor]:
-    """Columns of one standard deviation each, (*batch, d, d), from differences of the gradient.
+    """Return the mode and its principal axes, as columns one standard deviation long.
 
-    A tolerance on the gradient knows no units, so the mode is moved if these show it to be off.
+    The axes have shape (*batch, d, d), and come from finite differences of the gradient. A
+    tolerance on the gradient ignores the posterior's scale, so the mode is refined if it is off
+    centre in standard deviations.
     """
     log_posterior, steps = LogPosterior(hyper, mode.sites), torch.full_like(mode.point, _STEP)
     with bar(progress, "Measuring curvature", None, "step") as shown:
@@ -130,7 +135,7 @@ def principal_axes(
 def _differences(
     log_posterior: LogPosterior, point: Tensor, steps: Tensor, report: Callable[[], object]
 ) -> tuple[Tensor, Tensor]:
-    """Minus the Hessian, by central differences, and the gradient."""
+    """Return minus the Hessian, by central differences, and the gradient."""
     slope, centre, rows = log_posterior.differentiate(point)[1], log_posterior.sites, []
     for index, direction in enumerate(identity(point.shape[-1], point)):
         ends = []
@@ -143,20 +148,23 @@ def _differences(
 
 
 def _axes(hessian: Tensor) -> Tensor:
-    """Along a ridge the curvature may come out as zero or less. Probes then find the scale."""
+    """Return the Hessian's eigenvectors, each divided by the square root of its eigenvalue.
+
+    Along a ridge an eigenvalue may be zero or negative. It gets a floor, and `find_frame` then
+    measures the scale.
+    """
     values, vectors = torch.linalg.eigh(0.5 * (hessian + hessian.mT))
     floor = 1e-3 * (vectors.square() * diagonal(hessian).abs().unsqueeze(-1)).sum(-2)
     # The signs are arbitrary, and a fractional design is not symmetric in them.
     signs = vectors.gather(-2, vectors.abs().argmax(-2, keepdim=True)).sign()
-    return (
-        signs * vectors / torch.maximum(values.abs(), floor).clamp_min(1e-30).sqrt().unsqueeze(-2)
-    )
+    curvatures = torch.maximum(values.abs(), floor).clamp_min(1e-30)
+    return signs * vectors / curvatures.sqrt().unsqueeze(-2)
 
 
 def _recentred(
     log_posterior: LogPosterior, point: Tensor, axes: Tensor, report: Callable[[], object]
 ) -> Tensor | None:
-    """The mode again, searched along the axes. None if it does not move."""
+    """Search for the mode again in the coordinates of `axes`. Return None if it barely moves."""
 
     def forward(flat: Tensor) -> Tensor:
         return point + times(axes, flat.view_as(point))

@@ -1,4 +1,4 @@
-"""Inference at many values of the hyperparameters, of which only O(n) is kept for each."""
+"""Inference at many values of the hyperparameters, keeping only O(n) memory for each."""
 
 import math
 from collections.abc import Sequence
@@ -24,34 +24,33 @@ from ...workers import Workers
 from ..gaussian import GaussianPosterior
 from .problem import HyperparameterProblem
 
-_VECTORS = 56  # of n entries for each point, at the peak of reweighting
+_VECTORS = 56  # vectors of n entries for each point, at the peak of reweighting
 
 
 class Assessment(NamedTuple):
-    """Cross-validation at some points, which are on a first axis."""
+    """The results of cross-validation at several points, which are on a first axis."""
 
     estimate: Estimate
-    log_density: Tensor  # of all that is left out with each row, up to a constant
+    log_density: Tensor  # log p(rows that a row's fold removes | other rows), up to a constant
 
 
 @dataclass(frozen=True)
 class Chunk:
-    """Points that were solved together. All but `found` has a first axis for them."""
+    """Points that were solved as one batch. Tensors outside `found` have a first axis for them."""
 
-    index: list[int]  # among the points that were asked for
+    index: list[int]  # each point's position among the requested points
     points: Tensor
     log_evidence: Tensor
     marginals: Marginals
     found: dict[str, Any]  # see `Approximation.state`
     diagnostics: Diagnostics
-    assessment: Assessment | None  # by the cavities of single rows, or in a fold by prediction
+    assessment: Assessment | None  # by single-row cavities or, in a fold, by predicting its rows
 
     def fitted(self, hyper: HyperparameterProblem) -> GaussianPosterior:
         """Return the posterior at these points, with its matrices computed again."""
         problem = hyper.problems(self.points)
-        return GaussianPosterior(
-            problem, hyper.rule, Approximation.from_state(self.found, problem.prior)
-        )
+        found = Approximation.from_state(self.found, problem.prior)
+        return GaussianPosterior(problem, hyper.rule, found)
 
     def sites(self, hyper: HyperparameterProblem) -> list[Sites]:
         """Return each point's sites."""
@@ -60,13 +59,13 @@ class Chunk:
 
     @property
     def troubled(self) -> Tensor:
-        """The points that `diagnostics` are about: unconverged, or else under fractional EP."""
+        """A mask of the unconverged points or, if there are none, of those under fractional EP."""
         failed, power = ~self.found["status"][2], self.found["power"]
         mask = failed if power is None or bool(failed.any()) else power < 1
         return mask.reshape(len(self.index), -1).any(-1)
 
     def state(self) -> dict[str, Any]:
-        """In built-in types and tensors."""
+        """Return the chunk as built-in types and tensors, for pickling."""
         return vars(self) | {
             "marginals": tuple(self.marginals),
             "assessment": None,
@@ -75,18 +74,17 @@ class Chunk:
 
     @staticmethod
     def from_state(state: dict[str, Any]) -> "Chunk":
-        """The inverse of `state`."""
+        """Rebuild a chunk from the result of `state`."""
+        diagnostics = read_diagnostics(state["diagnostics"])
         return replace(
-            Chunk(**state),
-            marginals=Marginals(*state["marginals"]),
-            diagnostics=read_diagnostics(state["diagnostics"]),
+            Chunk(**state), marginals=Marginals(*state["marginals"]), diagnostics=diagnostics
         )
 
 
 def require_design_memory(
     hyper: HyperparameterProblem, count: int, remedy: str, more: int = 0
 ) -> None:
-    """Refuse so many points if what is kept of them, and `more` vectors each, would not fit."""
+    """Raise if the results at `count` points, plus `more` vectors for each, would not fit."""
     work, device = f"a mixture of {count:,} points", hyper.snapshot.data.targets.device
     shape, copies = (count, hyper.entries), _VECTORS + max(more, hyper.kept_vectors)
     require_memory(shape, copies, device, work, "hyperparameters", remedy, beside=hyper.held)
@@ -101,7 +99,7 @@ def solve_points(
     assess: bool = True,
     forgiving: bool = True,
 ) -> list[Chunk]:
-    """Solve each from its start. If `forgiving`, one where the model breaks down is left out."""
+    """Run inference at each point from its start. With `forgiving`, omit the points that fail."""
     count = -(-len(points) // hyper.batch_size)
     runs = [range(k * len(points) // count, (k + 1) * len(points) // count) for k in range(count)]
     jobs = [
@@ -110,13 +108,13 @@ def solve_points(
     ]
 
     def solve(job: tuple[list[int], Tensor, Sequence[Sites | None]]) -> list[Chunk]:
-        index, own, sites = job
+        index, batch, sites = job
         try:
-            return [_solve(hyper, index, own, sites, assess)]
+            return [_solve(hyper, index, batch, sites, assess)]
         except NumericalError:
             if not forgiving:
                 raise
-        singles = (([k], own[i : i + 1], sites[i : i + 1]) for i, k in enumerate(index))
+        singles = (([k], batch[i : i + 1], sites[i : i + 1]) for i, k in enumerate(index))
         return [chunk for one in singles for chunk in solve(one)] if len(index) > 1 else []
 
     answers = workers.map(solve, jobs, "Hyperparameters", "value", lambda job: len(job[0]))
@@ -132,12 +130,12 @@ def _solve(
 ) -> Chunk:
     batched, start = hyper.batched(len(index)), starts[0]
     if batched and start is not None:
-        start = Sites(*map(torch.stack, zip(*(own or start for own in starts), strict=True)))
+        start = Sites(*map(torch.stack, zip(*(sites or start for sites in starts), strict=True)))
     fitted = hyper.solve(hyper.problems(points), start)
     if not bool(fitted.log_evidence.isfinite().all()):
         raise NumericalError("The evidence is not finite at some of these hyperparameters.")
     plain = CavityLOO() if hyper.held_out is None else FoldPrediction(removed=hyper.held_out)
-    alone = Groups.of_rows(fitted.problem.prior.mean)
+    singletons = Groups.of_rows(fitted.problem.prior.mean)
     return Chunk(
         index,
         points,
@@ -145,7 +143,7 @@ def _solve(
         Marginals(*(_leading(part, batched) for part in fitted.marginals)),
         fitted.found.state(),
         fitted.diagnostics,
-        assessment(fitted, plain, alone, batched) if assess else None,
+        assessment(fitted, plain, singletons, batched) if assess else None,
     )
 
 
@@ -169,7 +167,7 @@ def assessment(
 
 
 def log_posterior(hyper: HyperparameterProblem, chunks: Sequence[Chunk], count: int) -> Tensor:
-    """At each of the `count` points that were asked for: (count, *batch)."""
+    """Return the log posterior at the `count` requested points; -inf where inference failed."""
     space = hyper.coordinates
     values = space.start.new_full((count, *space.batch), -math.inf)
     for chunk in chunks:

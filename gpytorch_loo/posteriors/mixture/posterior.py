@@ -1,4 +1,4 @@
-"""A posterior that mixes Gaussian ones over values of the hyperparameters."""
+"""A mixture of Gaussian posteriors over values of the hyperparameters."""
 
 import functools
 from collections.abc import Iterator
@@ -28,7 +28,7 @@ from ..densities import densities
 from ..gaussian import GaussianPosterior
 from ..mcmc.convergence import Convergence
 from .design import Design
-from .given import Drawn
+from .given import GivenDraws
 from .integrate import Settings, given, integrate, treatment_of
 from .loo import aligned, hierarchical_loo
 from .problem import HyperparameterProblem
@@ -37,7 +37,7 @@ from .space import Coordinates
 
 @dataclass(frozen=True)
 class MixturePosterior(ModelPosterior):
-    """Gaussian posteriors at the points of a design. Without `settings` they are given draws."""
+    """Gaussian posteriors at the points of a design. `settings` is None for the user's draws."""
 
     problem: Problem
     hyper: HyperparameterProblem
@@ -67,8 +67,8 @@ class MixturePosterior(ModelPosterior):
         workers: Workers,
         kept_vectors: int = 0,
     ) -> "MixturePosterior":
-        """Mix over these draws, or over those that make up the model's batch."""
-        hyper = HyperparameterProblem.of(problem, space := Drawn(problem, draws), rule, seed)
+        """Mix over `draws` or, if that is None, over the first axis of the model's batch."""
+        hyper = HyperparameterProblem.of(problem, space := GivenDraws(problem, draws), rule, seed)
         design = given(replace(hyper, kept_vectors=kept_vectors), space, workers)
         return MixturePosterior(problem, hyper, None, design)
 
@@ -78,9 +78,8 @@ class MixturePosterior(ModelPosterior):
 
     @property
     def kind(self) -> PosteriorKind:
-        return PosteriorKind(
-            self.hyper.rule, treatment_of(self.settings), is_gaussian(self.problem.likelihood)
-        )
+        gaussian = is_gaussian(self.problem.likelihood)
+        return PosteriorKind(self.hyper.rule, treatment_of(self.settings), gaussian)
 
     @property
     def moving(self) -> list[str]:
@@ -88,9 +87,8 @@ class MixturePosterior(ModelPosterior):
 
     @cached_property
     def marginals(self) -> Marginals:
-        each = Marginals(
-            *map(torch.cat, zip(*(c.marginals for c in self.design.chunks), strict=True))
-        )
+        columns = zip(*(chunk.marginals for chunk in self.design.chunks), strict=True)
+        each = Marginals(*map(torch.cat, columns))
         return mixture_moments(aligned(self.design.log_weights, each.mean), each)
 
     @property
@@ -123,7 +121,7 @@ class MixturePosterior(ModelPosterior):
         )
 
     def _members(self) -> Iterator[GaussianPosterior]:
-        """One point at a time, with its matrices. Their status is the design's to report."""
+        """Yield the posterior at each point in turn, with a placeholder for its status."""
         hyper = self.hyper
         for chunk in self.design.chunks:
             for point, sites in zip(chunk.points, chunk.sites(hyper), strict=True):
@@ -143,7 +141,10 @@ class MixturePosterior(ModelPosterior):
         return densities(problem, each, log_weights, kind, where, workers, stacked=stacked)
 
     def _predict_loaded(self, x: Any) -> Latent:
-        """The draws' axis comes after any batch axes that x has beyond the model's own."""
+        """Predict with a model that holds its draws in its batch.
+
+        The axis of the draws comes after any batch axes that x has beyond the model's.
+        """
         problem, (chunk,) = self.problem, self.design.chunks
         others = chunk.log_evidence.dim() - 1
         inputs = problem.given(x)
@@ -159,7 +160,7 @@ class MixturePosterior(ModelPosterior):
                 mean, variance, lambda: covariance().select(-3 - others, k), whole.outputs
             )
 
-        return mixture_of(lambda: ((own, member(k)) for k, own in enumerate(self.weights)))
+        return mixture_of(lambda: ((weight, member(k)) for k, weight in enumerate(self.weights)))
 
     def cross_validate(self, estimator: Estimator, splits: Splits, workers: Workers) -> Estimate:
         return hierarchical_loo(self.hyper, self.settings, self.design, estimator, splits, workers)
@@ -178,10 +179,9 @@ class MixturePosterior(ModelPosterior):
 
     @staticmethod
     def from_state(state: dict[str, Any]) -> "MixturePosterior":
-        """The inverse of `state`."""
+        """Rebuild the posterior from the result of `state`."""
         problem, settings = read_state(state), state["hyperparameters"]
-        space = Drawn(problem, state["draws"]) if settings is None else Coordinates(problem)
-        hyper = HyperparameterProblem.of(
-            problem, space, state["settings"] or Exact(), state["seed"]
-        )
+        space = GivenDraws(problem, state["draws"]) if settings is None else Coordinates(problem)
+        rule = state["settings"] or Exact()
+        hyper = HyperparameterProblem.of(problem, space, rule, state["seed"])
         return MixturePosterior(problem, hyper, settings, Design.from_state(state["design"]))

@@ -27,7 +27,7 @@ _BREAKDOWNS = NanError, NotPSDError, torch.linalg.LinAlgError  # type: ignore[at
 
 
 class Fold(NamedTuple):
-    """Masks over the rows, with axes for the members of a batch that share hyperparameters."""
+    """Masks of a fold's rows, with batch axes if the batch members share hyperparameters."""
 
     removed: Tensor
     scored: Tensor
@@ -37,33 +37,32 @@ class Fold(NamedTuple):
 class HyperparameterProblem:
     """A problem as a function of a point in the space of its hyperparameters.
 
-    Unless it is `loaded` it holds no large matrix, so it is cheap to send to a worker.
+    Unless `loaded` is set, the object holds no large matrix, and is cheap to send to a worker.
     """
 
     space: Space
     snapshot: Snapshot
     rule: SiteRule
     seed: int
-    shared: torch.Size  # the batch, if its members have their hyperparameters in common
+    shared: torch.Size  # the batch shape if the members share their hyperparameters, else empty
     entries: int  # the number of latent values at one point
     batch_size: int  # how many points are solved together
-    loaded: Problem | None = None  # if the first axis of its batch runs over all the points
+    # the problem, if the first axis of its batch holds all the points
+    loaded: Problem | None = None
     held_out: Tensor | None = None  # the rows that a fold removes
     held: int = 0  # the values that inference holds, beside what is kept of the points
     kept_vectors: int = 0  # those of the estimator, if it is known already
 
     @staticmethod
     def of(problem: Problem, space: Space, rule: SiteRule, seed: int) -> "HyperparameterProblem":
-        """Build it around a problem as the user gave it."""
+        """Build the function from the problem at the model's current hyperparameters."""
         stackable = dataclasses.is_dataclass(problem.density) or not space.moves_likelihood
-        size = (
-            problem.prior.shape[0]
-            if space.loaded
-            else problem.prior.budget.stack_size
-            if stackable
-            else 1
+        size, entries = (
+            problem.prior.budget.stack_size if stackable else 1,
+            problem.prior.mean.numel(),
         )
-        entries = problem.prior.mean.numel() // (size if space.loaded else 1)
+        if space.loaded:
+            size, entries = problem.prior.shape[0], entries // problem.prior.shape[0]
         shared = problem.prior.shape[: 0 if space.batch else -1 - problem.stacked]
         loaded, budget = problem if space.loaded else None, problem.prior.budget
         held = budget.entries if space.loaded else budget.mixture_entries
@@ -72,22 +71,16 @@ class HyperparameterProblem:
         )
 
     def folds(self, splits: Splits) -> list[Fold]:
-        """Return every fold. Members that share hyperparameters take turns to lose their rows."""
-        numbers, members = (
-            torch.arange(len(splits), device=splits.labels.device),
-            self.shared.numel(),
-        )
-        turns = torch.eye(members, dtype=torch.bool, device=numbers.device).view(
-            members, *self.shared, 1
-        )
-        pairs = list(
-            zip(splits.removed(numbers), splits.labels == numbers.unsqueeze(-1), strict=True)
-        )
-        return [Fold(removed & turn, scored & turn) for turn in turns for removed, scored in pairs]
+        """Return every fold. If members share hyperparameters, a fold is in one member only."""
+        numbers = torch.arange(len(splits), device=splits.labels.device)
+        eye = torch.eye(self.shared.numel(), dtype=torch.bool, device=numbers.device)
+        members, in_fold = eye.view(-1, *self.shared, 1), splits.labels == numbers.unsqueeze(-1)
+        pairs = list(zip(splits.removed(numbers), in_fold, strict=True))
+        return [Fold(removed & one, scored & one) for one in members for removed, scored in pairs]
 
     @property
     def coordinates(self) -> Coordinates:
-        """The space, which must not be one of given draws."""
+        """The space as `Coordinates`. A space of given draws has none."""
         assert isinstance(self.space, Coordinates)
         return self.space
 
@@ -114,21 +107,21 @@ class HyperparameterProblem:
         return stacked(each, self.space.moves_likelihood) if len(each) > 1 else each[0]
 
     def observed(self, problem: Problem) -> Density:
-        """The density of the rows that are not held out."""
+        """Return the problem's density without the held-out rows."""
         if (rows := self.held_out) is None:
             return problem.density
         return HeldOut(problem.density, rows.unsqueeze(-2) if problem.stacked else rows)
 
     @torch.no_grad()
     def solve(self, problem: Problem, start: Sites | None) -> GaussianPosterior:
-        """Run inference, from another point's sites."""
+        """Run inference without gradients, starting from the sites `start`."""
         prior = problem.prior.detach()
         found = self.rule._solve(prior, self.observed(problem), start)
         return GaussianPosterior(problem.with_prior(prior), self.rule, found)
 
 
 class LogPosterior:
-    """The log density of the coordinates, up to a constant. Each inference starts from the last."""
+    """The hyperparameters' unnormalised log posterior. Each inference warm-starts the next."""
 
     def __init__(self, hyper: HyperparameterProblem, sites: Sites | None = None) -> None:
         self._hyper, self.sites = hyper, sites
@@ -171,7 +164,7 @@ class LogPosterior:
 
 
 def stacked(problems: Sequence[Problem], moves_likelihood: bool) -> Problem:
-    """Stack problems on a new first axis. The result has the first's modules, so cannot predict."""
+    """Stack problems on a new first axis. The result has one set of modules, so cannot predict."""
     first, shape = problems[0], problems[0].prior.shape
     priors = [problem.prior for problem in problems]
     prior = DensePrior(
@@ -183,13 +176,9 @@ def stacked(problems: Sequence[Problem], moves_likelihood: bool) -> Problem:
         names = (field.name for field in dataclasses.fields(density))
         columns = {name: [getattr(p.density, name) for p in problems] for name in names}
         changes = {
-            name: torch.stack([part.reshape(_padded(part, len(shape))) for part in parts])
+            name: torch.stack([part[(None,) * (len(shape) - part.dim())] for part in parts])
             for name, parts in columns.items()
             if isinstance(parts[0], Tensor)
         }
         density = dataclasses.replace(density, **changes)
     return first.with_prior(prior, density)
-
-
-def _padded(values: Tensor, axes: int) -> tuple[int, ...]:
-    return (*[1] * (axes - values.dim()), *values.shape)

@@ -26,9 +26,10 @@ _NO_PRIOR = (
 
 
 class Space(ABC):
-    """Copies of a float64 model at other hyperparameters. A point is (*batch, d).
+    """Maps a point, (*batch, d), to a copy of a float64 model at those hyperparameters.
 
-    `batch` is the model's if each member has hyperparameters of its own, and otherwise empty.
+    `batch` is the model's batch shape if each member has separate hyperparameters, and is otherwise
+    empty.
     """
 
     batch = torch.Size()
@@ -42,10 +43,10 @@ class Space(ABC):
 
     @abstractmethod
     def _copies(self, point: Tensor, modules: Any) -> Any:
-        """Copies of some of the modules, at this point."""
+        """Return copies of `modules`, with their hyperparameters set to `point`."""
 
     def modules(self, point: Tensor) -> tuple[nn.Module, nn.Module]:
-        """The model and the likelihood."""
+        """Return copies of the model and the likelihood at `point`."""
         return self._copies(point, self._modules)
 
     def _priors_at(self, point: Tensor) -> list[Hyperprior]:
@@ -53,14 +54,14 @@ class Space(ABC):
         return [p._replace(module=twin) for p, twin in zip(self._priors, twins, strict=True)]
 
     def values(self, points: Tensor) -> dict[str, Tensor]:
-        """Several points, as Pyro would have drawn them."""
+        """Return the values at several points by prior name, like Pyro's `get_samples()`."""
         rows = [[prior.value.detach() for prior in self._priors_at(point)] for point in points]
         columns = map(torch.stack, zip(*rows, strict=True))
         return dict(zip((prior.name for prior in self._priors), columns, strict=True))
 
     @property
     def fixed(self) -> list[str]:
-        """The parameters that stay as they are."""
+        """The names of the parameters that are the same at every point."""
         return [re.sub(r"\braw_", "", name) for name in self._named if name not in self.moving]
 
     @property
@@ -69,7 +70,7 @@ class Space(ABC):
         return any(name.startswith("likelihood.") for name in self.moving)
 
     def _sources(self, prior: Hyperprior) -> list[str]:
-        """The parameters that its value depends on."""
+        """Return the names of the parameters on which the prior's value depends."""
         with torch.enable_grad():
             leaves = {p: p.detach().requires_grad_() for p in self._named.values()}
             value = prior._replace(module=with_values(prior.module, leaves)).value
@@ -80,10 +81,11 @@ class Space(ABC):
 
 
 class Coordinates(Space):
-    """Log or logit axes, between the limits of each parameter's constraint and prior.
+    """Unconstrained coordinates, on log or logit axes within each constraint and prior.
 
-    A prior owns the parameters that it depends on and no simpler prior does. They move only if
-    they have as many entries as it has, since it is no density of theirs otherwise.
+    A prior owns the parameters that it depends on, unless a prior with fewer parameters already
+    does. Those parameters move only if they have as many entries as the prior's variable. Otherwise
+    the prior is not a density over them.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -93,9 +95,8 @@ class Coordinates(Space):
         self._constraints = list(map(constraints_of(*self._modules).get, parameters))
         self._shapes = [parameter.shape for parameter in parameters]
         limits = [_limits(*pair) for pair in zip(parameters, self._constraints, strict=True)]
-        value, *bounds = (
-            torch.cat([p.flatten() for p in row]) for row in zip(*limits, strict=True)
-        )
+        columns = zip(*limits, strict=True)
+        value, *bounds = (torch.cat([part.flatten() for part in parts]) for parts in columns)
         self._bounds = Bounds(*bounds)
         self._elementwise = self._is_elementwise(self._bounds.coordinate(value))
         if self._elementwise:
@@ -104,25 +105,23 @@ class Coordinates(Space):
         named = dict(zip(self.moving, parameters, strict=True))
         #: How the parameters lie in the flat vector
         self.layout = Layout(named, [bool(part.all()) for part in bounded])
-        self.batch = self._own_batch(problem)
-        #: Where an axis is a log or a logit
+        self.batch = self._separate_batch(problem)
+        #: A mask of the coordinates that are on a log or logit axis
         self.bounded = self.point(self._bounds.bounded)
-        #: The model's own values
+        #: The coordinates of the model's current values
         self.start = self.point(start)
 
     def _choose(self, problem: Problem) -> None:
-        free = {
-            name
-            for name in self._named
-            if reaches_gp(name, problem.model) and name not in problem.frozen
-        }
+        """Choose the parameters that move, and the priors that enter the density."""
+        reaching = {name for name in self._named if reaches_gp(name, problem.model)}
+        free = reaching - set(problem.frozen)
         sources = [(prior, self._sources(prior)) for prior in hyperpriors(*self._modules)]
         others = []
         for prior, names in sorted(sources, key=lambda pair: len(pair[1])):
-            own = [name for name in names if name in free and name not in self.moving]
-            if own and self._determines(prior, own):
+            owned = [name for name in names if name in free and name not in self.moving]
+            if owned and self._determines(prior, owned):
                 self._priors.append(prior)
-                self.moving += own
+                self.moving += owned
             else:
                 others.append((prior, names))
         if not self.moving:
@@ -132,7 +131,10 @@ class Coordinates(Space):
 
     @torch.enable_grad()
     def _determines(self, prior: Hyperprior, names: list[str]) -> bool:
-        """Whether its variable is a change of coordinates. A symmetric matrix is not."""
+        """Return whether the prior's variable is a one-to-one function of these parameters.
+
+        That fails for a symmetric matrix, for example, whose entries repeat.
+        """
         parameters, size = [self._named[name] for name in names], prior.variable.numel()
         square = sum(parameter.numel() for parameter in parameters) == size
         if len(names) == 1 or not square:
@@ -146,7 +148,8 @@ class Coordinates(Space):
         jacobian = torch.stack([torch.cat([part.flatten() for part in row]) for row in rows])
         return int(torch.linalg.matrix_rank(jacobian)) == size
 
-    def _own_batch(self, problem: Problem) -> torch.Size:
+    def _separate_batch(self, problem: Problem) -> torch.Size:
+        """Return the batch shape if each member has separate hyperparameters, or else ()."""
         whole = problem.prior.shape[:-1]
         batch = whole[:-1] if problem.stacked else whole
         with as_written():
@@ -161,11 +164,11 @@ class Coordinates(Space):
         return batch if separate else torch.Size()
 
     def point(self, flat: Tensor) -> Tensor:
-        """From a vector that has the parameters end to end."""
+        """Convert a flat vector of concatenated parameters to a point, (*batch, d)."""
         return self._join(self._split(flat))
 
     def flat(self, point: Tensor) -> Tensor:
-        """The inverse of `point`."""
+        """Convert a point to a flat vector of concatenated parameters."""
         if not self.batch:
             return point
         sizes = [shape.numel() // self.batch.numel() for shape in self._shapes]
@@ -191,7 +194,7 @@ class Coordinates(Space):
 
     @as_written()
     def log_prior(self, point: Tensor) -> Tensor:
-        """The log density of the coordinates, Jacobian included: (*batch)."""
+        """Return the log prior density of the coordinates, with the Jacobian: (*batch)."""
         graph = torch.is_grad_enabled() and point.requires_grad
         with torch.enable_grad():
             point = point if graph else point.detach().requires_grad_()
@@ -214,6 +217,7 @@ class Coordinates(Space):
 
     @torch.enable_grad()
     def _is_elementwise(self, point: Tensor) -> bool:
+        """Return whether each entry of the priors' variables depends on one coordinate."""
         point = point.detach().requires_grad_()
         variables = self._join(prior.variable for prior in self._priors_at(point)[: self._owners])
         weights = torch.arange(2, len(point) + 2, device=point.device).double().square().sin()
@@ -222,7 +226,7 @@ class Coordinates(Space):
         return torch.allclose(mixed, weights * slope, rtol=1e-9, atol=0, equal_nan=True)
 
     def _side(self, values: Tensor) -> Tensor:
-        """Zero for the entries within their prior's support."""
+        """Label each entry: 0 inside its prior's support, 1 below, 2 above, and 4 if NaN."""
         owners, sides = self._priors[: self._owners], []
         twins = self._at_values(values, [prior.module for prior in owners])
         for prior, twin in zip(owners, twins, strict=True):
@@ -234,7 +238,7 @@ class Coordinates(Space):
 
 
 def _limits(parameter: Tensor, constraint: Any) -> tuple[Tensor, ...]:
-    """The parameter's constrained value, and its two bounds."""
+    """Return the parameter's constrained value, its lower bound and its upper bound."""
     if constraint is None:
         return parameter, *(torch.full_like(parameter, end) for end in (-math.inf, math.inf))
     ends = (end.to(parameter).expand_as(parameter) for end in constraint)
