@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..workers import tick
 
-_CPU_ENTRIES, _OTHER_ENTRIES = 2**19, 2**25
+_CPU_ENTRIES, _OTHER_ENTRIES = 2**19, 2**25  # in a slice, on a CPU and on other devices
 
 
 def spans(n: int, width: int, device: torch.device, least: int = 64) -> list[slice]:

@@ -54,7 +54,8 @@ class Search(NamedTuple):
         return Search(self.error.addcmul(image, length, value=-1), latent, weights, size, length)
 
 
-_MIN_POINTS = 400
+_MIN_POINTS = 400  # for fewer rows, every step is a factorisation
+# the Nystrom approximation takes every _STRIDE-th row, within these limits on its rank
 _STRIDE, _MIN_RANK, _MAX_RANK = 20, 48, 128
 _MAX_ITERATIONS = 30  # about the cost of one factorisation
 _JITTER = 1e-10  # it affects only the preconditioner, never the solution

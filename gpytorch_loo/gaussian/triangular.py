@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+# Block sizes for inverting one matrix and a batch; the rows summed at a time; and the largest
+# matrices that `by_lu` takes as a batch
 _BLOCK, _BATCH_BLOCK, _ROWS, _LU_BATCH = 96, 32, 256, 96
 
 

@@ -19,7 +19,7 @@ from .parallel import parallel_ep
 from .rule import Approximation, IterativeRule, zero_with_gradient
 from .sweep import Iterate, Sweeper
 
-_FRACTIONS = (0.5, 0.25, 0.1)
+_FRACTIONS = (0.5, 0.25, 0.1)  # the powers that fractional EP tries, in order
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from .laplace import Laplace
 from .rule import Approximation, Exact, SiteRule, zero_with_gradient
 
 _TOLERANCE = 1e-7  # relative
-_MEMORY, _MAX_STEPS = 60, 600
+_MEMORY, _MAX_STEPS = 60, 600  # the past directions that the linear solver keeps; its most steps
 
 
 class Feedback(NamedTuple):

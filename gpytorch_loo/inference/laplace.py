@@ -17,7 +17,8 @@ from .mode import ModeSearch
 from .rows import row_laplace
 from .rule import Approximation, IterativeRule, require_proper, taylor_site_term, zero_with_gradient
 
-_MAX_CHECKS = 5
+_MAX_CHECKS = 5  # the most times that the search's result is checked by a factorisation
+# below this n the folds' tolerance is loosened, by at most this factor
 _MANY_FOLDS, _MAX_SLACK = 4000, 10.0
 
 

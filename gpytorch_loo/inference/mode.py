@@ -14,14 +14,14 @@ from ..likelihoods.quadrature import leading
 from .rule import require_proper
 
 ROUGH_MODE = (2.0, 12)  # the tolerance and steps of a search that only starts EP
-_LENGTHS = (0.0, 1.0, 0.5, 1.5, 2.0, 4.0)
+_LENGTHS = (0.0, 1.0, 0.5, 1.5, 2.0, 4.0)  # the step lengths that the line search tries first
 _SHORTER_LENGTHS = (0.0, *(0.25**power for power in range(1, 25)))
 _ROUNDING = 1e-6  # nats; a log likelihood of large counts is a difference of huge terms
 _STEEP = 30.0  # a slope, in nats per width of the likelihood
-_APPROACHES = _RETREATS = 8
+_APPROACHES = _RETREATS = 8  # the most jumps from a steep start, and the most shortenings of a step
 _NEAR = 1.0  # a Newton decrement below which EM has chosen its mode
-_STATIONARY = 1e-3
-_START_SHARPNESS = 1e4
+_STATIONARY = 1e-3  # a Newton decrement below which an indefinite point counts as a saddle
+_START_SHARPNESS = 1e4  # the largest starting precision, as a multiple of the prior's
 
 
 def cold_starts(prior: Prior, density: Density) -> Iterator[Sites]:

@@ -6,7 +6,7 @@ from torch import Tensor
 from ..gaussian.triangular import diagonal
 from .sweep import Iterate, Sweeps
 
-_MEMORY = 6
+_MEMORY = 6  # past steps in Anderson acceleration
 _SETBACK = 1.5  # growth of the update's norm at which the damping is increased
 _PATIENCE = 25  # sweeps without progress
 

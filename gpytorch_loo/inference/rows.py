@@ -12,7 +12,7 @@ from .rule import Approximation, require_proper, taylor_site_term
 # Where the likelihood is saturated it has no curvature, and a whole step is far too long.
 _SHORT_LENGTHS = (*(0.5**k for k in range(1, 9)), *(0.25**k for k in range(5, 20)))
 _LENGTHS = (1.0, 2.0, 1.4, 0.7, *_SHORT_LENGTHS, 0.0)
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # the relative change of the objective that is put down to rounding
 
 
 def row_laplace(

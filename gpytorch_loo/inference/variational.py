@@ -15,7 +15,7 @@ from ..errors import NumericalError
 from ..gaussian.base import Marginals, Prior, Sites
 from ..likelihoods.density import Density
 from .folds.base import MAX_TOLERANCE, FoldSolver
-from .folds.variational import VariationalFolds
+from .folds.ep import VariationalFolds
 from .mode import cold_starts
 from .parallel import parallel_ep
 from .rule import Approximation, IterativeRule

@@ -3,17 +3,18 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..gaussian.base import Marginals, Sites
 from .expectation import by_parts, by_trapezoids
-from .laws import Law
+from .laws import Law, some_rows
 from .quadrature import Landmark, LogFunction, integrate, log_expectation
 from .special import Derivatives
 
+# a relative change of variance that is only rounding; the weight below which a node is ignored
 _ROUNDING, _NO_MASS = 1e-9, 1e-16
 
 
@@ -191,12 +192,3 @@ class Density(ABC):
         twin = copy.copy(self)
         vars(twin).update(some_rows(vars(self), rows, n))
         return twin
-
-
-def some_rows(values: dict[str, Any], rows: slice, n: int) -> dict[str, Tensor]:
-    """Slice the tensors in `values` whose last axis has length n, and omit the other entries."""
-    return {
-        name: value[..., rows]
-        for name, value in values.items()
-        if isinstance(value, Tensor) and value.shape[-1:] == (n,)
-    }

@@ -5,17 +5,20 @@ from functools import cached_property, partial
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, NegativeBinomial
+from torch.nn.functional import softplus
 
 from ..gaussian.base import Marginals
 from ..seeding import as_written
 from ..storage import UserCode
-from .density import Density, some_rows
+from .density import Density
+from .laws import some_rows
 from .quadrature import Landmark, LogFunction, integrate, leading, spaced
 from .special import Derivatives
 from .written import WrittenLaw, count_classes, support_of
 
 _DROP = 0.5  # a Gaussian's log density falls this far at one standard deviation
+_LINEAR_BELOW = -36.0  # the f below which log softplus(f) equals f in float64
 _MAX_ROUNDS = 24
 
 
@@ -211,3 +214,29 @@ def _descend(
         if not bool((high - low > 0.5 * _DROP).any()):
             break
     return outer, (outer - inner).abs() / (high - low)
+
+
+class SoftplusCounts(Generic):
+    """GPyTorch's count likelihoods in log space, since their `forward` underflows at very low f.
+
+    The counts are Poisson with rate softplus(f), or negative binomial with a size that is a
+    multiple of softplus(f).
+    """
+
+    def __init__(self, y: Tensor, conditional: "partial[Distribution]") -> None:
+        super().__init__(y, conditional)
+        origin = y.new_zeros(1)
+        with as_written():
+            self._at_origin, self._unit = conditional(origin), softplus(origin)
+
+    def log_prob(self, f: Tensor) -> Tensor:
+        y, rate, base = self._y, softplus(f), self._at_origin
+        log_rate = torch.where(f < _LINEAR_BELOW, f, softplus(f.clamp_min(_LINEAR_BELOW)).log())
+        if not isinstance(base, NegativeBinomial):
+            return y * log_rate - rate - (y + 1).lgamma()
+        multiple = base.total_count / self._unit
+        size, seen = multiple * rate, y > 0
+        # lgamma(size + y) - lgamma(size), with the pole at zero size taken out
+        rising = (size + y.clamp_min(1)).lgamma() - (size + 1).lgamma()
+        rising = rising + seen * (log_rate + multiple.log())
+        return rising - (y + 1).lgamma() + y * base.probs.log() + size * (-base.probs).log1p()

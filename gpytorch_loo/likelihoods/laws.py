@@ -94,9 +94,14 @@ class Law(ABC):
         return cls(*state)
 
 
-def entries_at(values: Tensor, index: Tensor, n: int) -> Tensor:
+def entries_at(values: Tensor, index: Tensor | slice, n: int) -> Tensor:
     """Index the last axis if it has length n. Values that all rows share are returned whole."""
     return values[..., index] if values.shape[-1:] == (n,) else values
+
+
+def some_rows(values: dict[str, Any], index: Tensor | slice, n: int) -> dict[str, Tensor]:
+    """Apply `entries_at` to the tensors in `values`, and omit the other entries."""
+    return {key: entries_at(one, index, n) for key, one in values.items() if torch.is_tensor(one)}
 
 
 class ByQuadrature(Law):

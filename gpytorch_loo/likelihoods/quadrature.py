@@ -22,10 +22,10 @@ from .special import LOG_2PI
 LogFunction = Callable[[Tensor], Tensor]
 
 _DEGREE = 16
-_GAUSSIAN_EDGES = (-7.0, -3.0, 0.0, 3.0, 7.0)
-_LANDMARK_EDGES = (-3.0, 0.0, 3.0)
+_GAUSSIAN_EDGES = (-7.0, -3.0, 0.0, 3.0, 7.0)  # initial panel ends, in standard deviations
+_LANDMARK_EDGES = (-3.0, 0.0, 3.0)  # further panel ends, in widths from the landmark
 _REACH = 30.0  # standard deviations beyond the landmark
-_PANELS_A_ROUND, _PIECES = 2, 3
+_PANELS_A_ROUND, _PIECES = 2, 3  # each round splits this many panels, each into this many pieces
 _MAX_ROUNDS = 48
 _TOLERANCE = 3e-7  # on the error bound; a smooth integrand's error is 100 to 1,000 times smaller
 _LOG_ZERO = -1e300

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 LOG_2PI = math.log(2 * math.pi)
-_FAR_TAIL = 25.0
-_STIRLING = 1e4
+_FAR_TAIL = 25.0  # standard deviations, beyond which a continued fraction is used
+_STIRLING = 1e4  # the argument above which Stirling's series replaces a difference of lgammas
 
 #: log Phi(z), with the type annotation that torch omits
 log_ndtr: Callable[[Tensor], Tensor] = torch.special.log_ndtr

@@ -15,7 +15,7 @@ from .quadrature import Landmark
 from .special import Derivatives
 
 _NODES = 128  # about the number of nodes that an integral holds in memory for each row
-_WHOLE_UP_TO = 8192
+_WHOLE_UP_TO = 8192  # the number of rows up to which a density is integrated in one piece
 
 
 def _delegated(name: str) -> Any:

@@ -15,9 +15,9 @@ from ..errors import UnsupportedModelError
 from ..seeding import as_written
 from ..storage import UserCode
 from .cumulative import beta_cdf, binomial_cdf, poisson_cdf, student_cdf
-from .laws import ByQuadrature, Law, Support, entries_at
+from .laws import ByQuadrature, Law, Support, some_rows
 
-_MOST_TERMS = 5000
+_MOST_TERMS = 5000  # in a distribution function that is summed from `log_prob`
 _Transformed = distributions.TransformedDistribution
 #: Distribution functions that torch lacks, keyed by the class whose `log_prob` is in use
 _MISSING: dict[Any, Callable[[Any, Tensor], Tensor]] = {
@@ -110,7 +110,7 @@ class WrittenLaw(ByQuadrature, stored_as="written"):
 
     def at_rows(self, index: Tensor, n: int) -> Law | None:
         def some(rows: Tensor) -> WrittenLaw:
-            keywords = {name: entries_at(part, rows, n) for name, part in self._keywords.items()}
+            keywords = some_rows(self._keywords, rows, n)
             return WrittenLaw(self._forward, self._like[..., rows], keywords)
 
         one = some(index[:1])

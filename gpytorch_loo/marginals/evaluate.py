@@ -11,6 +11,8 @@ from .targets import Targets
 
 _CPU_ENTRIES, _OTHER_ENTRIES = 2**20, 2**26  # matrix entries in a chunk
 _CPU_FACTORS, _OTHER_FACTORS = 2**13, 2**18  # one-dimensional integrals in a chunk
+# The n x n matrices that are always in memory; the further matrices for each (target, node) pair;
+# and the entries for each one-dimensional integral
 _HELD, _MATRICES, _ENTRIES_A_FACTOR = 4, 6, 4000
 
 

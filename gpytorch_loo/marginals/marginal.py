@@ -23,7 +23,7 @@ from .targets import Targets
 Factor = Callable[[Tensor, Tensor], Tensor]
 
 _ARRAYS = 2500  # arrays of m entries that an adaptive integral may hold in memory
-_MAX_ERROR = 5e-4
+_MAX_ERROR = 5e-4  # the relative error above which an integral is flagged
 _REACH = 6.0  # standard deviations
 
 

@@ -58,8 +58,8 @@ Covered = Callable[[Tensor], Tensor]
 
 FIRST_NODES, MOST_NODES = 9, 65
 _CELLS, _MOVES = MOST_NODES - 1, 4
-# Depths below the peak log density, in nats. The nodes should end near _EDGE. An end above _OPEN
-# may cut off mass, and an end below _WASTED wastes nodes.
+# Depths below the peak log density, in nats. The nodes should end near a depth of _EDGE. An end
+# shallower than _OPEN may cut off mass, and an end deeper than _WASTED wastes nodes.
 _EDGE, _OPEN, _WASTED = 8.5, 5.0, 60.0
 # The estimated interpolation errors, in nats, at which nodes are added and at which a point is
 # flagged; and the mass that may lie where the correction is undefined. The estimate is several

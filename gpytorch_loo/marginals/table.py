@@ -13,6 +13,7 @@ from ..likelihoods.quadrature import spaced
 from ..memory import require_memory, spare_entries
 from .marginal import Marginal
 
+# the first and largest grid sizes; arrays of the grid's size
 _FIRST, _MOST, _ARRAYS = 201, 6401, 16
 _TOLERANCE = 1e-5  # on the grid's total mass, by the trapezoid rule
 _NO_MASS = -20.0  # the log weight below which a quadrature node is ignored

@@ -4,8 +4,6 @@ A BoTorch model is a GPyTorch model with transforms around it. So `BoTorchAdapte
 adapter of each GPyTorch family.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 from gpytorch import likelihoods, models

@@ -1,7 +1,5 @@
 """The adapter for GPyTorch's `ExactGP`."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch
@@ -17,7 +15,7 @@ from .forward import arguments_for, deterministic_algebra, guarded, moments_by_r
 from .likelihood import is_gaussian
 from .problem import Problem
 
-_TRAINING_ROWS, _TEST_ROWS = 200, 4  # for the comparison with the model's own prediction
+_TRAINING_ROWS, _TEST_ROWS = 200, 4  # the sizes of the problem in `own_predictions`
 
 
 class ExactAdapter(ModelAdapter):

@@ -139,7 +139,7 @@ class InducingSource(LowRankSource):
         return Projection(mean, features, residual + self.nugget, remainder, anchor)
 
     def root(self, covariance: Tensor) -> Tensor:
-        """Return the Cholesky factor of the points' covariance, with each member's own jitter."""
+        """Return the Cholesky factor of the points' covariance, with a jitter for each member."""
         scale, eye = diagonal(covariance).mean(-1)[..., None, None], identity(self.rank, covariance)
         require_finite(scale.new_zeros(()), covariance.detach().sum(-1), diagonal(covariance))
         relative = [share * scale.clamp_min(1e-200) for share in _RELATIVE_JITTERS]

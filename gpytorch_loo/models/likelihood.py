@@ -22,10 +22,9 @@ from ..errors import (
 from ..likelihoods.base import Likelihood
 from ..likelihoods.binary import Probit
 from ..likelihoods.density import Density
-from ..likelihoods.generic import Generic
+from ..likelihoods.generic import Generic, SoftplusCounts
 from ..likelihoods.ordinal import OrdinalLikelihood
 from ..likelihoods.regression import DoubleExponential, Gaussian, StudentT
-from ..likelihoods.softplus import SoftplusCounts
 from ..likelihoods.support import binary_labels, require_counts
 from ..likelihoods.wrappers import HeldOut
 from ..likelihoods.written import support_of

@@ -1,7 +1,5 @@
 """A transform of y, such as BoTorch's `Standardize` or `Log`."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

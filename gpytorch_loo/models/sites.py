@@ -1,7 +1,5 @@
 """The adapter for models on this package's `LaplaceStrategy` and `EPStrategy`."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from torch import nn

@@ -39,7 +39,7 @@ _PLAIN = (variational.VariationalStrategy, variational.UnwhitenedVariationalStra
 _PRIOR_JITTER = 1e-3  # the jitter of `UnwhitenedVariationalStrategy.prior_distribution`
 
 
-_TEST_ROWS = 4  # for the comparison with the model's own prediction
+_TEST_ROWS = 4  # rows at which the model's prediction is compared with this package's
 
 
 class VariationalAdapter(ModelAdapter):

@@ -9,7 +9,7 @@ from torch import Tensor
 _LINE_SEARCH_EVALUATIONS = 10
 # A descent stops after 4 line searches of over 4 evaluations that each gain a negligible share.
 _LONG_SEARCH, _PATIENCE, _NEGLIGIBLE = 4, 4, 1e-6
-_HOPS = (0.1, 0.1, 0.2, 0.2, 0.4, 0.4, 0.8, 0.8)
+_HOPS = (0.1, 0.1, 0.2, 0.2, 0.4, 0.4, 0.8, 0.8)  # the lengths of successive jumps past a spike
 _STALLED = 30  # a stalled search counts as converged within this multiple of the tolerance
 # a stationary point is preferred to a spike unless the spike's loss is this much lower
 _SPIKE_HEIGHT = 0.01

@@ -8,9 +8,10 @@ from .layout import Layout
 from .lbfgs import Evaluation, Function, descend
 
 _ROUGH_TOLERANCE = 2e-3
-_STRIDE, _STRIDES = math.log(3), 12
-_SHORTEST = 1e-3
+_STRIDE, _STRIDES = math.log(3), 12  # the step of the scan over log length scales; its most steps
+_SHORTEST = 1e-3  # the floor of a length scale, relative to its value after the warm-up
 _LEVEL = 1e-6  # losses this close count as equal
+# the caps that are tried on a scale; the rise in loss allowed
 _LIMITS, _PRICE = (1e3, 1e4, 1e5), 5e-4
 
 

@@ -11,9 +11,9 @@ from ..likelihoods.quadrature import leading
 from .mixture import Predictive
 from .quantiles import Axis, in_range, quantiles
 
-_KNOTS, _TAIL = (129, 257, 513, 1025), 1e-6
+_KNOTS, _TAIL = (129, 257, 513, 1025), 1e-6  # the numbers of knots tried; the mass beyond each end
 _ROUGH = 2e-3  # the relative change allowed on halving the knots, which multiplies the error by 16
-_MAX_TAIL_SHARE = 1e-3
+_MAX_TAIL_SHARE = 1e-3  # of the score, above which the tails beyond the knots flag it
 
 
 def crps(predictive: Predictive) -> tuple[Tensor, Tensor]:

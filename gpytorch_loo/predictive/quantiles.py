@@ -12,7 +12,7 @@ from ..likelihoods.quadrature import leading
 from .mixture import Predictive
 
 _MAX_STEPS, _GROWTH = 200, 4.0
-_FAR = 1e100
+_FAR = 1e100  # the search for a quantile stops beyond this value
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ from ..seeding import seeded
 from .objectives import LOOObjective
 from .strategies import SiteStrategy, site_strategy
 
-_ROWS = 32
+_ROWS = 32  # allocations are counted on one, two and three times this many rows
 #: Measured numbers of extra arrays: of the kernel matrix's size for the solve, of the largest
 #: array's size for the backward pass, and of the latent values' size for a likelihood's quadrature
 _SOLVER, _BACKWARD, _QUADRATURE = 5, 4, 200

@@ -191,6 +191,7 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
                 "In train mode x must be the strategy's training inputs, all of them and in "
                 "order. Call model.eval() to predict, or set_train_data to change the data."
             )
+        # The output carries the evidence, so that the autograd graph is freed with the output.
         output._training_evidence = (self._data if at_training_inputs else None, evidence)
         return output
 

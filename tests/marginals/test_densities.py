@@ -194,7 +194,7 @@ def test_a_mixtures_marginals_have_its_moments_and_its_truth():
 def test_a_correction_whose_tail_grows_is_flagged(monkeypatch):
     def growing(targets, given):
         offset = (given.value - given.posterior.mean) / given.posterior.variance.sqrt()
-        return corrections._cavity(targets, given) + given.own[..., :1] * offset**4
+        return corrections._cavity(targets, given) + given.is_target[..., :1] * offset**4
 
     monkeypatch.setitem(corrections.CORRECTIONS, "cm2", growing)
     posterior = Tiny("probit", 3).infer("laplace")

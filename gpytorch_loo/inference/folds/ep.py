@@ -17,15 +17,14 @@ from ...gaussian.triangular import dot, zeros_like
 from ...likelihoods.density import Density
 from ..parallel import parallel_ep
 from .base import Change, Extrapolation, FoldSolver
-from .estimate import extrapolate
 from .response import SiteResponse
 from .rivals import may_have_second_solution
-from .steps import State, held_out_mean, held_out_variance, settle
+from .steps import State, extrapolate, held_out_mean, held_out_variance, settle
 from .sweep import NO_VARIANCE, FoldSweeper
 
 _FACTORISED_ENTRIES = 2**19  # matrix entries that are factorised in one batch
 _MAX_ROUNDS = 8
-_ROUGH = 3e-3
+_ROUGH = 3e-3  # the loosest tolerance for a fold that is going to be factorised
 _SKIPPED_NATS = 0.07  # about the most that the skipped second sweeps add up to
 _LOOSENESS = 100  # about how many times the bound exceeds the error at the held-out points
 
@@ -145,3 +144,14 @@ class EPFolds(FoldSolver):
         higher = measured.view_as(precision) - first_order
         new = self._converge(folds, precision, weights, higher, busy)
         return tuple(part.where(busy, old) for part, old in zip(new, state, strict=True))
+
+
+class VariationalFolds(EPFolds):
+    """Exact LOO for variational inference: the limit of fractional EP as its power tends to 0."""
+
+    _whole = 0.0
+    _still_to_come = 1.0
+
+    @staticmethod
+    def _sites(density: Density, power: Tensor | None, cavity: Marginals) -> Sites:
+        return density.expected_sites(cavity)

@@ -15,8 +15,15 @@ from ...gaussian.iterative import add_product
 from ...gaussian.triangular import dot, ratio, zeros_like
 from ...likelihoods.density import Density
 from .base import Change, Extrapolation, FoldSolver
-from .estimate import extrapolate
-from .steps import MAX_STEPS, State, fresh_search, held_out_mean, held_out_variance, settle
+from .steps import (
+    MAX_STEPS,
+    State,
+    extrapolate,
+    fresh_search,
+    held_out_mean,
+    held_out_variance,
+    settle,
+)
 
 _STILL_TO_COME = 0.3  # the later steps' total, as a share of the first step
 _CANCELLED = 1e-4  # a squared direction below this share of its terms is rounding

@@ -22,7 +22,7 @@ from .sweep import NO_VARIANCE
 _POSSIBLE, _LIKELY = 1.0, 5.0  # the tensions above which a second solution is possible, or likely
 # In those two cases, the limits on a row's tension times its correlation with a held-out row
 _EXACT_LIMITS, _ROUGH_LIMITS = (0.3, 0.01), (0.5, 0.1)
-_FAR = 3.0  # in widths of the likelihood; a nearer row cannot hold a solution of its own
+_FAR = 3.0  # in widths of the likelihood; a nearer row cannot support a second solution
 
 
 def may_have_second_solution(

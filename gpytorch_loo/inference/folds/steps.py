@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ...gaussian.base import Prior
+from ...gaussian.base import Marginals, Prior
 from ...gaussian.folds import Folds
 from ...gaussian.iterative import Search
 from ...gaussian.shared import SharedPrior
@@ -13,7 +13,9 @@ from ...gaussian.triangular import dot, ratio
 from ...likelihoods.density import Density
 from ...likelihoods.wrappers import HeldOut
 from ..mode import ModeSearch
+from .base import Change, Extrapolation
 
+_MEAN_SHARE = 0.25  # the share of the second-order term that does not cancel in a mean
 MAX_STEPS = 60
 _SHRINK = 0.8  # finished folds are dropped once the share of unfinished ones falls to this
 State = tuple[Tensor, ...]
@@ -91,3 +93,31 @@ def held_out_variance(folds: Folds, change: Tensor, tolerance: float) -> tuple[T
     state = torch.full_like(value[..., :1], torch.inf), value, change.unsqueeze(-2), *search
     (_, value), reached = settle(folds, state, step, tolerance, wanted=2)
     return value, reached & (value >= 0).all(-1, keepdim=True)
+
+
+def extrapolate(folds: Folds, total: Change, last: Change, share: float) -> Extrapolation:
+    """Return the held-out marginals to first order in `total`, a change of the other sites.
+
+    The error estimate has two parts. The steps not yet taken are assumed to add up to `share` times
+    the `last` step. The second-order term is estimated as the first-order term, summed in absolute
+    value, times the relative size of the change.
+    """
+    rows, squares, variance = folds.rows, folds.rows.square(), folds.held_out.variance
+    strain = torch.linalg.vector_norm(total.precision * folds.variance, dim=-1)
+
+    def slack(effects: Tensor, whole: Tensor, step: Tensor) -> Tensor:
+        second_order = strain.unsqueeze(-1) * _row_products(effects.abs(), whole.abs())
+        return share * _row_products(effects, step).abs() + second_order
+
+    variance = variance / (1 + ratio(_row_products(squares, total.precision), variance))
+    return Extrapolation(
+        Marginals(held_out_mean(folds, total.weights), variance.where(variance >= 0, torch.nan)),
+        Marginals(
+            slack(rows, _MEAN_SHARE * total.weights, last.weights),
+            slack(squares, total.precision, last.precision),
+        ),
+    )
+
+
+def _row_products(rows: Tensor, vector: Tensor) -> Tensor:
+    return dot(rows, vector.unsqueeze(-2)).squeeze(-1)

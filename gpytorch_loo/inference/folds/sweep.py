@@ -15,7 +15,7 @@ from ..sweep import Iterate, Sweeps
 from .response import SiteResponse
 from .steps import MAX_STEPS
 
-NO_VARIANCE = 1e-100
+NO_VARIANCE = 1e-100  # a floor that lets formulas divide by a variance of zero
 
 
 class FoldSweeper(Sweeps):

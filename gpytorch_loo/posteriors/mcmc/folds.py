@@ -46,8 +46,8 @@ def fixed_folds(
     """Sample the folds of the `wanted` rows at fixed hyperparameters.
 
     The folds of a chunk run as one batch of chains, each preconditioned by its cavity. A batch of
-    slice samplers waits for its slowest member, so by default HMC is used if the likelihood is
-    smooth enough.
+    slice samplers waits for its slowest member, so HMC is used whenever the likelihood is smooth
+    enough, even if the full posterior was sampled by slices.
     """
     target = Target(whiten(problem.prior, sites), problem.density)
     kernel = SplitHMC if settings.sampler == "nuts" or target.suits_gradients() else EllipticalSlice

@@ -23,7 +23,7 @@ from .observations import Observations
 
 _MAX_POINT_ERROR = 0.2  # nats
 _FEWEST = 3  # effective draws
-_MAX_UNREACHED, _MAX_TOTAL_UNREACHED = 0.05, 0.5
+_MAX_UNREACHED, _MAX_TOTAL_UNREACHED = 0.05, 0.5  # for one row, and summed over the rows
 
 
 def _unreached_mass(draws: Tensor, cavity: Marginals) -> Tensor:
@@ -82,10 +82,8 @@ def loo_from_draws(
         if splits.singletons:
             scores, fold_influence, shared = bridge(folds.log_prob, whole.log_prob)
         else:  # no bridge: the full posterior has seen the rest of the group too
-            (scores, fold_influence), shared = (
-                log_mean(equal, folds.log_prob),
-                torch.zeros_like(influence),
-            )
+            scores, fold_influence = log_mean(equal, folds.log_prob)
+            shared = torch.zeros_like(influence)
         pointwise, influence = scores.where(refitted, pointwise), shared.where(refitted, influence)
         fold_latent, fold_observed = folds.moments(equal)
         latent = fold_latent.where(refitted, latent)

@@ -88,6 +88,8 @@ class Whitened:
         return self.latent(self._centre), root.contiguous()
 
 
+# The draws that measure `Target.roughness`, and the roughness above which the likelihood counts as
+# a step
 _PROBES, _WALL = 64, 1000.0
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_FAR = 60.0
+_FAR = 60.0  # coordinates are clamped to this size before exp or sigmoid
 _BISECTIONS = 70
 _INSIDE = 8.0  # where a value on a bound starts
 

@@ -90,7 +90,7 @@ def _scales(hyper: HyperparameterProblem, frame: Frame, workers: Workers) -> Ten
 _REACH = 1.5, 2.0, 2.5, 3.0  # the distance of each pair of opposite starts, on log and logit axes
 # a mode counts if it is this close in height, in nats, and this many standard deviations away
 _CLOSE, _APART = 3.0, 4.0
-_VISITED = 0.01
+_VISITED = 0.01  # the share of the draws near a mode below which the mode counts as missed
 
 
 class Survey(NamedTuple):

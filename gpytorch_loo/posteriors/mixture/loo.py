@@ -1,7 +1,5 @@
 """LOO for a mixture over hyperparameters: by reweighting, or by a new design for each fold."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace

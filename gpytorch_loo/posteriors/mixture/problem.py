@@ -50,17 +50,15 @@ class HyperparameterProblem:
     # the problem, if the first axis of its batch holds all the points
     loaded: Problem | None = None
     held_out: Tensor | None = None  # the rows that a fold removes
-    held: int = 0  # the values that inference holds, beside what is kept of the points
-    kept_vectors: int = 0  # those of the estimator, if it is known already
+    held: int = 0  # float64 entries that inference needs, beside the points' results
+    kept_vectors: int = 0  # the estimator's vectors for each point, if it is known already
 
     @staticmethod
     def of(problem: Problem, space: Space, rule: SiteRule, seed: int) -> "HyperparameterProblem":
         """Build the function from the problem at the model's current hyperparameters."""
         stackable = dataclasses.is_dataclass(problem.density) or not space.moves_likelihood
-        size, entries = (
-            problem.prior.budget.stack_size if stackable else 1,
-            problem.prior.mean.numel(),
-        )
+        size = problem.prior.budget.stack_size if stackable else 1
+        entries = problem.prior.mean.numel()
         if space.loaded:
             size, entries = problem.prior.shape[0], entries // problem.prior.shape[0]
         shared = problem.prior.shape[: 0 if space.batch else -1 - problem.stacked]
