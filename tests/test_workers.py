@@ -20,6 +20,8 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::gpytorch_loo.ReliabilityWarning"),
 ]
 SHORT = [gloo.MCMC(sampler, 20, 20, 2) for sampler in ("nuts", "slice")]
+# A step in the hyperparameters evaluates the model, so those chains are shorter still.
+SHORTER = [gloo.MCMC(sampler, 6, 4, 2) for sampler in ("nuts", "slice")]
 
 
 def answers(n_jobs):
@@ -39,18 +41,26 @@ def answers(n_jobs):
         scores(60, inference="laplace", hyperparameters="map", method="exact", halved=True),
         scores(60, inference="laplace", hyperparameters="grid"),
         *(scores(200, inference=chains, method="exact") for chains in SHORT),
-        *(scores(40, inference="laplace", hyperparameters=chains) for chains in SHORT),
-        *(scores(40, inference="mcmc", hyperparameters=chains, method="psis") for chains in SHORT),
+        *(scores(40, inference="laplace", hyperparameters=chains) for chains in SHORTER),
+        *(
+            scores(40, inference="mcmc", hyperparameters=chains, method="psis")
+            for chains in SHORTER
+        ),
     ]
 
 
-def check(actual):
-    for ours, serial in zip(actual, answers(1), strict=True):
-        close(ours, serial, 1e-7)
+@pytest.fixture(scope="module")
+def serial():
+    return answers(1)
+
+
+def check(actual, expected):
+    for ours, theirs in zip(actual, expected, strict=True):
+        close(ours, theirs, 1e-7)
 
 
 @pytest.mark.slow
-def test_a_dask_cluster_of_two_processes_gives_the_serial_numbers():
+def test_a_dask_cluster_of_two_processes_gives_the_serial_numbers(serial):
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1"}
     with (
         distributed.LocalCluster(dashboard_address=None, **options) as cluster,
@@ -60,15 +70,15 @@ def test_a_dask_cluster_of_two_processes_gives_the_serial_numbers():
         spread = answers(-1)
         done = client.run(lambda dask_worker: dask_worker.state.executed_count)
     assert min(done.values()) > 0
-    check(spread)
+    check(spread, serial)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("backend", ["loky", "threading"])
-def test_so_do_joblibs_own_backends(backend):
+def test_so_do_joblibs_own_backends(serial, backend):
     with joblib.parallel_config(backend):
         spread = answers(2)
-    check(spread)
+    check(spread, serial)
 
 
 class Failing(Exact):

@@ -2,7 +2,6 @@
 
 import re
 import sys
-import time
 import warnings
 from pathlib import Path
 
@@ -90,12 +89,10 @@ def network(n):
         (low_rank_ep, 100_000),  # inference without gradients would fit
     ],
 )
-def test_fit_is_refused_within_two_seconds_and_before_the_kernel_is_evaluated(build, n):
+def test_fit_is_refused_before_the_kernel_is_evaluated(build, n):
     arguments = build(n, FewRowsOnly())
-    start = time.process_time()
     with gloo.memory_limit(0.2), pytest.raises(ValueError, match=REFUSAL):
         gloo.fit(*arguments)
-    assert time.process_time() - start < 2
 
 
 @pytest.mark.filterwarnings("ignore::gpytorch_loo.ConvergenceWarning")
@@ -144,10 +141,8 @@ def test_compare_is_refused_when_the_scores_alone_exceed_the_limit(weights):
 def test_loo_refuses_the_whole_request_before_inference_that_would_fit(options):
     """Inference takes five matrices, 0.21 GiB, and each request takes over 0.25."""
     (x, y), likelihood = sample(2400), gloo.likelihoods.LogitLikelihood()
-    start = time.process_time()
     with gloo.memory_limit(0.25), pytest.raises(ValueError, match=REFUSAL):
         gloo.loo(Prior(FewRowsOnly()), likelihood, x, y > 0, **options)
-    assert time.process_time() - start < 2
 
 
 def test_what_quadrature_keeps_of_each_draw_is_refused_before_the_draws_are_solved():

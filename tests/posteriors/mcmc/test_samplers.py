@@ -11,7 +11,6 @@ from gpytorch_loo.posteriors.mcmc import run
 from gpytorch_loo.posteriors.mcmc.elliptical import EllipticalSlice, HeavySlice
 from gpytorch_loo.posteriors.mcmc.joint import Joint, SurrogateSlice
 from gpytorch_loo.posteriors.mcmc.target import Target
-from gpytorch_loo.posteriors.mixture.integrate import sampled
 from tests import oracles
 from tests.models import close, double
 from tests.problems import density
@@ -32,7 +31,10 @@ def agrees(result, expected, atol):
 def test_the_latent_samplers_give_orthant_probabilities(sampler, guided, monkeypatch):
     """Without EP's sites, nothing but the sampler brings the draws to the posterior."""
     if not guided:
-        monkeypatch.setattr(sampled, "preconditioner", lambda p: Sites.flat(p.sites.precision))
+        monkeypatch.setattr(
+            "gpytorch_loo.posteriors.mcmc.posterior.preconditioner",
+            lambda p: Sites.flat(p.sites.precision),
+        )
     arguments, covariance = oracles.probit(8)
     _, _, x, y = arguments
     posterior = gloo.infer(*arguments, inference=gloo.MCMC(sampler, 700, 100, 2))
