@@ -26,6 +26,7 @@ from .posteriors.mcmc.posterior import SampledPosterior
 from .posteriors.mcmc.run import require_sampleable
 from .posteriors.mixture.given import member_draws
 from .posteriors.mixture.integrate import Settings, treatment_of
+from .posteriors.mixture.points import require_draws_memory
 from .posteriors.mixture.posterior import MixturePosterior
 from .posteriors.mixture.settings import CCD, MAP, Grid
 from .results.result import LOOResult
@@ -293,6 +294,8 @@ class _Plan:
             budget.require()
             if self.hyperparameters is not None or self.draws is not None:
                 budget.require_mixture()
+            if isinstance(self.hyperparameters, MCMC) and self.chains is None:
+                require_draws_memory(budget, self.hyperparameters._draws, self.kept_vectors)
             if not kind.exact_cavities:
                 budget.require_sweeps()
             if estimator is not None:

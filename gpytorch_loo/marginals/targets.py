@@ -13,7 +13,7 @@ from ..inference.rule import SiteRule
 from ..likelihoods.density import Density
 from ..memory import require_memory
 
-_MATRICES, _CROSSES = 12, 4  # the n x n matrices and the n x m matrices in memory at once
+_MATRICES, _CROSSES = 14, 4  # the n x n matrices and the n x m matrices in memory at once
 _TINY = 1e-200  # a variance may be zero
 
 

@@ -1,4 +1,4 @@
-"""Data, textbook answers and new processes. This folder uses only the public interface."""
+"""Data, textbook answers and new processes."""
 
 import os
 import subprocess

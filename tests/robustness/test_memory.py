@@ -11,6 +11,7 @@ import torch
 from gpytorch import kernels
 
 import gpytorch_loo as gloo
+from gpytorch_loo.memory import _machine_memory
 from tests.models import Exact, Prior, Variational, half_t, rbf, trainable
 from tests.robustness.support import (
     REFUSAL,
@@ -151,6 +152,26 @@ def test_what_quadrature_keeps_of_each_draw_is_refused_before_the_draws_are_solv
     draws = {"covar_module.outputscale_prior": torch.linspace(1, 2, 100)}
     with gloo.memory_limit(0.05), pytest.raises(ValueError, match=REFUSAL):
         gloo.loo(regression(x, y, kernel), hyperparameters=draws, method="quadrature")
+
+
+def test_too_many_draws_of_the_hyperparameters_are_refused_before_the_kernel_is_evaluated():
+    with gloo.memory_limit(0.2), pytest.raises(ValueError, match="Lower num_samples"):
+        gloo.loo(regression(*sample(1000), FewRowsOnly()), hyperparameters="nuts")
+
+
+@pytest.mark.parametrize(
+    ("line", "parent"),
+    [
+        ("0::/jobs/one", "jobs/memory.max"),
+        ("4:memory:/jobs/one", "memory/jobs/memory.limit_in_bytes"),
+    ],
+)
+def test_the_limit_of_a_parent_cgroup_counts(tmp_path, line, parent):
+    files = {"proc/self/cgroup": line, "sys/fs/cgroup/jobs/one/memory.max": "max"}
+    for name, text in (files | {f"sys/fs/cgroup/{parent}": "123456"}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    assert _machine_memory(tmp_path) == 123456
 
 
 def test_low_rank_inference_counts_more_for_a_likelihood_that_is_not_gaussian():

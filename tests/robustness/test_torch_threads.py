@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import gpytorch_loo as gloo
-from tests.models import METHODS, Prior, close, half_t, trainable
+from tests.models import METHODS, Prior, Variational, close, half_t, rbf, trainable
 from tests.robustness.support import evidence, held_out, in_a_new_process, regression, sample
 
 X, Y = sample(320)
@@ -33,7 +33,23 @@ def trained(method):
     return gloo.fit(trainable(method, X[:160], Y[:160] > 0, PROBIT())[1], max_steps=2).value
 
 
+def softmax():
+    likelihood = gpytorch.likelihoods.SoftmaxLikelihood(num_classes=3, mixing_weights=False)
+    labels, kernel = (Y[:60] > 0).long() + (Y[:60] > 1), rbf(batch_shape=torch.Size([3]))
+    model, _ = trainable("laplace", X[:60], labels, likelihood, kernel)  # 180 latent values
+    objective = gloo.LOOObjective(likelihood, model, 60)(model(X[:60]), labels)
+    return torch.stack([gloo.loo(model, method="cavity").elpd, objective.detach()])
+
+
+def variational():
+    model = Variational(X[:155].clone())
+    return gloo.loo(model, PROBIT(), X, Y > 0, groups=HALVES, method="cavity").pointwise
+
+
 PATHS = {
+    "softmax": softmax,
+    "variational": variational,
+    "marginals": lambda: classify(160, inference="laplace", method="quadrature", marginals="fact"),
     "ep": lambda: classify(160, inference="ep"),
     "laplace": lambda: classify(160, inference="laplace"),
     "ep group cavities": lambda: classify(320, inference="ep", groups=HALVES, method="cavity"),

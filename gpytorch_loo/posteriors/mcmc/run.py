@@ -25,7 +25,7 @@ from .target import Target, Whitened, prior_root
 
 # The n x n matrices in memory, without and with the hyperparameters; and the arrays of the size of
 # all the draws
-_MATRICES, _JOINT_MATRICES, _ARRAYS = 9, 18, 24
+_MATRICES, _JOINT_MATRICES, _ARRAYS = 9, 18, 32
 # a `Target.roughness`, in nats, below which slice sampling gives more ESS a second than NUTS
 _ROUGH = 3.0
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...diagnostics import Diagnostics
 from ...errors import NumericalError
-from ...gaussian.base import Marginals, Sites
+from ...gaussian.base import Marginals, MemoryBudget, Sites
 from ...inference.rule import Approximation
 from ...memory import require_memory
 from ...storage import read_diagnostics, store_diagnostics
@@ -79,6 +79,13 @@ class Chunk:
         return replace(
             Chunk(**state), marginals=Marginals(*state["marginals"]), diagnostics=diagnostics
         )
+
+
+def require_draws_memory(budget: MemoryBudget, count: int, more: int) -> None:
+    """Refuse as `require_design_memory` would, for a count that is known before the prior is."""
+    shape, work = (count, *budget.shape), f"a mixture of {count:,} points"
+    copies, remedy, held = _VECTORS + more, "Lower num_samples", budget.mixture_entries
+    require_memory(shape, copies, budget.device, work, "hyperparameters", remedy, beside=held)
 
 
 def require_design_memory(
