@@ -22,7 +22,7 @@ from .cavity import AutoLOO, cavities
 from .estimate import Estimate, score
 from .estimator import CrossValidation, Estimator, LeftOut, PosteriorKind
 from .marginals import (
-    COMPONENTS,
+    KEPT_VECTORS,
     require_marginal_memory,
     require_one_latent,
     resting_on,
@@ -67,7 +67,7 @@ class ExactLOO(Estimator):
 
     @property
     def kept_vectors(self) -> int:
-        return 3 * COMPONENTS * (self.marginals is not None)
+        return KEPT_VECTORS * (self.marginals is not None)
 
     def estimate(self, cv: CrossValidation) -> Estimate:
         cavity, everywhere = cavities(cv), cv.mask(True)

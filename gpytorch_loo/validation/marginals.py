@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     from ..posteriors.base import ModelPosterior
 
 COMPONENTS = 129  # of the mixture that stands for a density of f in checks of y
+# Three vectors for each component, and room for the gaps that they leave in the heap
+KEPT_VECTORS = 5 * COMPONENTS
 _MAX_SHARE, _MAX_SINGLE = 0.05, 0.2  # of p_eff: over n, and at one row
 
 

@@ -15,7 +15,7 @@ from ..likelihoods.quadrature import Landmark, leading
 from ..marginals.marginal import Marginal, Weighted
 from ..workers import Workers
 from .estimate import Estimate
-from .marginals import COMPONENTS, MarginalEstimator, with_prediction
+from .marginals import KEPT_VECTORS, MarginalEstimator, with_prediction
 from .splits import Splits
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ _TRUNCATION, _INTERVAL = 1e-4, 6.0  # the paper's values
 class QuadratureLOO(MarginalEstimator):
     """Q-LOO. A score is minus infinity, and flagged, where the integral diverges."""
 
-    kept_vectors = 3 * COMPONENTS
+    kept_vectors = KEPT_VECTORS
 
     def apply(self, posterior: "ModelPosterior", splits: Splits, workers: Workers) -> Estimate:
         if self.marginals == "local" or isinstance(posterior.kind.rule, Exact):
@@ -84,7 +84,7 @@ class TruncatedQuadratureLOO(MarginalEstimator):
 
     truncation: float = _TRUNCATION
     interval: float = _INTERVAL
-    kept_vectors = 3 * COMPONENTS
+    kept_vectors = KEPT_VECTORS
 
     def __post_init__(self) -> None:
         super().__post_init__()
