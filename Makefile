@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+# The workers fill the cores, so they and the processes that they start get one thread each.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
 
 .PHONY: demo test test-slow lint benchmark paper notebooks check-install check-arviz check-oldest
 
@@ -9,10 +11,10 @@ demo: $(VENV)/.dev
 	$(BIN)/python examples/breast_cancer.py
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 -m "not slow"
+	$(PYTEST) --dist loadfile -m "not slow"
 
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow
+	$(PYTEST) --dist worksteal -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import gpytorch_loo as gloo
 from tests.models import METHODS, Prior, close, double, rbf, trainable
 from tests.problems import PAIRS, problem
-from tests.tiers import slow
+from tests.tiers import alternating
 
 
 def exercise(mll, x, y):
@@ -22,16 +22,23 @@ def exercise(mll, x, y):
     return torch.cat([part.flatten() for part in (*outputs, prediction.covariance_matrix)])
 
 
-@pytest.mark.parametrize(
-    ("kind", "method", "n"), [(*pair, 12) for pair in PAIRS] + [slow("probit", "ep", 1250)]
-)
-def test_no_tensor_is_made_on_the_default_device(kind, method, n):
+def check_on_meta(kind, method, n):
     x, y, likelihood, keywords = problem(kind, n)
     _, mll = trainable(method, x, y, likelihood, likelihood_kwargs=keywords)
     expected = exercise(copy.deepcopy(mll), x, y).detach()
     with torch.device("meta"):
         actual = exercise(mll, x, y)
     close(actual, expected, 1e-10)
+
+
+@pytest.mark.parametrize(("kind", "method"), alternating("ep"))
+def test_no_tensor_is_made_on_the_default_device(kind, method):
+    check_on_meta(kind, method, 12)
+
+
+@pytest.mark.slow
+def test_nor_for_many_points():
+    check_on_meta("probit", "ep", 1250)
 
 
 @pytest.mark.filterwarnings("ignore:EP found no fixed point")

@@ -17,6 +17,7 @@ from tests import oracles
 from tests.datasets import HERE
 from tests.models import Exact, Prior, Variational, close, half_t, rbf, trainable
 from tests.problems import BUILDERS, OURS, outliers, problem
+from tests.tiers import slow
 
 FORMATS = range(1, storage.FORMAT + 1)
 
@@ -147,7 +148,7 @@ def test_stored_objects_open_whole(number):
 
 
 @pytest.mark.filterwarnings("ignore:EP found no fixed point")
-@pytest.mark.parametrize("inference", [None, "laplace", "ep"])
+@pytest.mark.parametrize("inference", [None, "laplace", slow("ep")])
 def test_a_posterior_survives_a_pickle_without_its_matrices(inference):
     arguments = outliers(4) if inference else (Exact(*problem("gaussian", 300)[:3]),)
     posterior = gloo.infer(*arguments, inference=inference)

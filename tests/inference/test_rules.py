@@ -15,7 +15,7 @@ import gpytorch_loo as gloo
 from gpytorch_loo import likelihoods
 from tests.models import METHODS, Prior, close, double, rbf
 from tests.problems import KINDS, PAIRS, outliers, problem, student
-from tests.tiers import slow
+from tests.tiers import alternating, quick_only, slow
 
 GRID = torch.linspace(-8, 8, 8001, dtype=torch.float64)[:, None]
 
@@ -90,7 +90,7 @@ def test_the_order_of_the_rows_does_not_matter(pair, seed):
     close(run(order).pointwise, run(slice(None)).pointwise[order], 1e-4)
 
 
-@pytest.mark.parametrize(("kind", "method"), PAIRS)
+@pytest.mark.parametrize(("kind", "method"), alternating("ep"))
 def test_a_batch_as_large_as_n_equals_separate_runs(kind, method):
     x, y, likelihood, keywords = problem(kind, 4)
     scales = double([0.3, 0.7, 1.5, 3.0])
@@ -194,7 +194,7 @@ def test_negative_sites_widen_the_posterior_beyond_the_cavity(load):
     assert (posterior.variance > posterior.loo(method="cavity").latent_variance).sum() == 36
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", quick_only(range(6), range(12)))
 def test_robust_ep_converges_and_says_if_it_needed_fractions(seed):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

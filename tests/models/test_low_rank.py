@@ -15,7 +15,7 @@ from tests.models import METHODS, Exact, Prior, close, rbf, trainable
 from tests.models.brute import SVGP, check_gradients, exact_folds, refitted, scores
 from tests.problems import problem, student
 from tests.refits import plain
-from tests.tiers import covering
+from tests.tiers import covering, slow
 
 untrained = pytest.mark.filterwarnings("ignore:The model's own q")
 
@@ -104,7 +104,7 @@ class Largest(TorchDispatchMode):
 
 
 @untrained
-@pytest.mark.parametrize("kind", ["variational", "laplace", "ep", "kernel"])
+@pytest.mark.parametrize("kind", ["variational", "laplace", slow("ep"), "kernel"])
 def test_many_points_are_streamed_with_a_bar(kind, capsys):
     x, y, likelihood, keywords = problem("gaussian" if kind == "kernel" else "weibull", 12_000)
     points, options = x[:48], {"likelihood_kwargs": keywords, "progress": True}

@@ -231,15 +231,15 @@ def test_draws_keep_their_weights_and_their_folds(kind, joint, monkeypatch):
     chains = gloo.MCMC("slice", 15, 10, 2)
     options |= {"inference": chains, "hyperparameters": chains if joint else "fixed"}
     posterior = gloo.infer(*arguments, **options)
-    monkeypatch.setattr(
-        "gpytorch_loo.posteriors.mcmc.loo._MAX_UNSEEN", -1
-    )  # every point is doubtful
+    # This makes every point doubtful.
+    monkeypatch.setattr("gpytorch_loo.posteriors.mcmc.loo._MAX_UNREACHED", -1)
     some = posterior.loo(max_refits=2)
     assert 0 < some.refitted.sum() < 8
     for result in (some, posterior.loo(method="exact", groups=torch.arange(8) % 2)):
         check_moments(result, 2e-3)
 
 
+@pytest.mark.slow
 def test_mcmc_agrees_with_the_closed_form():
     model = oracles.regression(40)
     close(gloo.loo(model, inference="mcmc").pit(), gloo.loo(model).pit(), 0.03)

@@ -17,6 +17,7 @@ from gpytorch_loo.likelihoods.cumulative import beta_cdf, student_cdf
 from tests.models import Exact, Prior, close, double, rbf
 from tests.predictive.truth import Truth, Z, check
 from tests.problems import KINDS, GammaLikelihood, problem
+from tests.tiers import slow
 
 
 def loo(likelihood, x, y, keywords=None, model=None):
@@ -64,9 +65,9 @@ def test_no_tensor_is_made_on_the_default_device(kind):
     [
         ("poisson", 7.0, 0.3, {}, {}),
         ("poisson", -4.0, 1.0, {}, {}),
-        ("negative_binomial", 3.0, 0.5, {"dispersion": 0.4}, {}),
+        slow("negative_binomial", 3.0, 0.5, {"dispersion": 0.4}, {}),
         ("negative_binomial", 4.0, 0.5, {"dispersion": 1e7}, {}),
-        ("binomial", 1.0, 1.0, {}, {"trials": 2000.0}),
+        slow("binomial", 1.0, 1.0, {}, {"trials": 2000.0}),
         ("student_t", 1e4, 4.0, {"noise": 1e-3, "deg_free": 2.05}, {}),
         ("student_t", 0.0, 1e-4, {"noise": 9.0, "deg_free": 500.0}, {}),
         ("laplace_noise", 0.0, 1e-6, {"noise": 4.0}, {}),

@@ -17,6 +17,7 @@ from gpytorch_loo import findings, plots
 from tests.models import Exact, Prior, rbf
 from tests.predictive.test_likelihoods import simulated
 from tests.problems import KINDS, problem
+from tests.tiers import quick_only
 
 
 def drawn(plot, *arguments, **options):
@@ -56,7 +57,12 @@ def test_pit_leaves_the_band_only_for_the_wrong_model():
     assert len(drawn(plots.pit, wrong)["Outside"].get_xdata()) > 30
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind",
+    quick_only(
+        ["gaussian", "probit", "student_t", "poisson", "weibull", "ordinal", "gamma"], KINDS
+    ),
+)
 def test_every_likelihood_has_its_figures(kind):
     x, y, likelihood, keywords = problem(kind)
     result = gloo.loo(Prior(), likelihood, x, y, inference="ep", likelihood_kwargs=keywords)

@@ -7,7 +7,8 @@ from gpytorch.priors import GammaPrior
 
 import gpytorch_loo as gloo
 from tests.models import METHODS, OBJECTIVES, Sites, close, double, rbf, trainable
-from tests.problems import PAIRS, outliers, problem
+from tests.problems import outliers, problem
+from tests.tiers import alternating
 
 
 def check_gradients(mll, x, y, step=1e-4):
@@ -28,7 +29,7 @@ def check_gradients(mll, x, y, step=1e-4):
         close((gradient * direction).sum(), (above - below) / (2 * step), 2e-6, 1e-5)
 
 
-@pytest.mark.parametrize(("kind", "method"), PAIRS)
+@pytest.mark.parametrize(("kind", "method"), alternating("laplace"))
 def test_gradients_reach_kernel_mean_features_and_likelihood(kind, method):
     x, y, likelihood, keywords = problem(kind, 15)
     parts = rbf(1.0, 0.8, ard_num_dims=2), gpytorch.means.LinearMean(2), torch.nn.Linear(2, 2)

@@ -8,8 +8,8 @@ import torch
 import gpytorch_loo as gloo
 from tests.datasets import SMALL
 from tests.models import METHODS, Prior, close, double, rbf, trainable
-from tests.problems import PAIRS, problem
-from tests.tiers import covering, slow
+from tests.problems import problem
+from tests.tiers import alternating, covering, slow
 
 STRETCHES = (1 / 8, 1 / 2, 2, 8)
 
@@ -54,7 +54,7 @@ def test_the_same_on_the_papers_hardest_cases(load, name, method):
     assert (estimate > 0.05)[error > 0.05].all()
 
 
-@pytest.mark.parametrize(("kind", "method"), PAIRS)
+@pytest.mark.parametrize(("kind", "method"), alternating("laplace"))
 def test_every_likelihood_has_an_estimate_of_the_right_size(kind, method):
     x, y, likelihood, keywords = problem(kind, 25)
     posterior = gloo.infer(Prior(), likelihood, x, y, inference=method, likelihood_kwargs=keywords)

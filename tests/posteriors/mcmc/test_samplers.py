@@ -75,13 +75,14 @@ def test_the_joint_samplers_agree_with_a_grid_of_orthant_probabilities(sampler):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Too few values")
-@pytest.mark.parametrize("inference", [None, "mcmc"])
-@pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.parametrize(
+    ("sampler", "inference"), [("nuts", None), ("slice", None), ("slice", "mcmc")]
+)
 def test_the_samplers_agree_with_a_grid_over_two_hyperparameters(sampler, inference):
+    """Joint NUTS has the joint slice sampler's target, and is checked by the test above."""
     # Of 20 points, one has weights with a Pareto k of 0.7, where independent draws err by 0.1.
     truth, model = oracles.regression_truth(40), oracles.regression(40)
-    # Hamiltonian draws of f are worth about half their number in a covariance.
-    settings = gloo.MCMC(sampler, 900 if (sampler, inference) == ("nuts", "mcmc") else 450, 50, 2)
+    settings = gloo.MCMC(sampler, 450, 50, 2)
     posterior = gloo.infer(model, inference=inference, hyperparameters=settings)
     close(oracles.log_means(posterior), truth.log_means, 0.04)
     close(posterior.mean, truth.latent_mean, 0.03)

@@ -148,7 +148,7 @@ def test_ep_on_a_grid_is_near_full_bayes_and_its_own_refits(groups, atol):
         close(result.pointwise, oracles.probit_with_prior(6)[0], 0.03)
 
 
-@pytest.mark.parametrize("design", ["ccd", "grid"])
+@pytest.mark.parametrize("design", ["ccd", slow("grid")])
 def test_a_point_that_decides_the_noise_is_flagged(design):
     model = oracles.regression()
     model.train_targets[4] += 6
