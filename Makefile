@@ -29,6 +29,8 @@ benchmark: $(VENV)/.benchmark
 	$(BIN)/python -m benchmarks.refits
 	$(BIN)/python -m benchmarks.scale
 	$(BIN)/python -m benchmarks.hyperparameters
+	$(BIN)/python -m benchmarks.honest
+	$(BIN)/python -m benchmarks.bias
 	$(BIN)/python -m benchmarks.mcmc
 	$(BIN)/python -m benchmarks.marginals
 	$(BIN)/python -m benchmarks.training

@@ -20,4 +20,4 @@ x = (x - x.mean(0)) / x.std(0)
 likelihood = gpytorch.likelihoods.BernoulliLikelihood()
 model = Classifier(x, y, likelihood)
 gloo.fit(gloo.EPMarginalLogLikelihood(likelihood, model, num_data=len(y)))
-print(gloo.loo(model))
+print(gloo.loo(model, hyperparameters="refit"))  # as if fitted without each row

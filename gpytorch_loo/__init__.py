@@ -12,6 +12,7 @@ from .posterior import Posterior
 from .posteriors.mcmc.chain import MCMC
 from .posteriors.mixture.settings import CCD, MAP, Grid
 from .posteriors.psis import psis
+from .posteriors.refit.start import Refit
 from .results.checks import Score
 from .results.comparison import Comparison, compare
 from .results.densities import MarginalDensities
@@ -40,6 +41,7 @@ __all__ = [
     "LaplaceStrategy",
     "MarginalDensities",
     "Posterior",
+    "Refit",
     "ReliabilityWarning",
     "Score",
     "UnsupportedModelError",

@@ -7,7 +7,7 @@ from typing import Any
 from gpytorch.models import AbstractModelList
 from torch import Tensor, nn
 
-from .errors import UnsupportedModelError, require_choice, require_seed, warn
+from .errors import UnsupportedModelError, naming_cross_validate, require_choice, require_seed, warn
 from .gaussian.base import MemoryBudget
 from .inference.ep import EP
 from .inference.laplace import Laplace
@@ -29,6 +29,8 @@ from .posteriors.mixture.integrate import Settings, treatment_of
 from .posteriors.mixture.points import require_draws_memory
 from .posteriors.mixture.posterior import MixturePosterior
 from .posteriors.mixture.settings import CCD, MAP, Grid
+from .posteriors.refit.posterior import RefitPosterior
+from .posteriors.refit.start import Refit
 from .results.result import LOOResult
 from .seeding import offspring, seeded, without_gradients
 from .validation.estimator import Estimator, PosteriorKind
@@ -36,8 +38,9 @@ from .validation.splits import Splits
 from .workers import Workers
 
 _INFERENCE: dict[str, SiteRule | MCMC] = {"laplace": Laplace(), "ep": EP(), "mcmc": MCMC()}
-_HYPERPARAMETERS: dict[str, Settings | None] = {
+_HYPERPARAMETERS: dict[str, Settings | Refit | None] = {
     "fixed": None,
+    "refit": Refit(),
     "map": MAP(),
     "ccd": CCD(),
     "grid": Grid(),
@@ -53,7 +56,7 @@ def infer(
     y: Any = None,
     *,
     inference: str | Laplace | EP | Variational | MCMC | None = None,
-    hyperparameters: str | MAP | CCD | Grid | MCMC | Mapping[str, Any] = "fixed",
+    hyperparameters: str | Refit | MAP | CCD | Grid | MCMC | Mapping[str, Any] = "fixed",
     inducing_points: Any = None,
     likelihood_kwargs: Mapping[str, Any] | None = None,
     seed: int = 0,
@@ -70,7 +73,8 @@ def infer(
         inference: None for what the model itself predicts with; "laplace", "ep" or "mcmc"; or the
             settings `gloo.Laplace(...)`, `gloo.EP(...)`, `gloo.Variational(...)` or
             `gloo.MCMC(...)`.
-        hyperparameters: "fixed" keeps the model's current values. For those that have priors,
+        hyperparameters: "fixed" keeps the model's current values. "refit", or `gloo.Refit(...)`,
+            fits them again in each fold of the cross-validation. For those that have priors,
             "map" takes their posterior mode, and "ccd", "grid", "nuts" or "slice" integrate over
             them. It may also be the settings `gloo.MAP(...)`, `gloo.CCD(...)`, `gloo.Grid(...)`
             or `gloo.MCMC(...)`, or a dict of draws, as Pyro's `get_samples()` returns it.
@@ -115,7 +119,7 @@ def loo(
     truncation: float | None = None,
     interval: float | None = None,
     inference: str | Laplace | EP | Variational | MCMC | None = None,
-    hyperparameters: str | MAP | CCD | Grid | MCMC | Mapping[str, Any] = "fixed",
+    hyperparameters: str | Refit | MAP | CCD | Grid | MCMC | Mapping[str, Any] = "fixed",
     inducing_points: Any = None,
     likelihood_kwargs: Mapping[str, Any] | None = None,
     seed: int = 0,
@@ -151,7 +155,8 @@ def loo(
         inference: None for what the model itself predicts with; "laplace", "ep" or "mcmc"; or the
             settings `gloo.Laplace(...)`, `gloo.EP(...)`, `gloo.Variational(...)` or
             `gloo.MCMC(...)`.
-        hyperparameters: "fixed" keeps the model's current values. For those that have priors,
+        hyperparameters: "fixed" keeps the model's current values. "refit", or `gloo.Refit(...)`,
+            fits them again in each fold of the cross-validation. For those that have priors,
             "map" takes their posterior mode, and "ccd", "grid", "nuts" or "slice" integrate over
             them. It may also be the settings `gloo.MAP(...)`, `gloo.CCD(...)`, `gloo.Grid(...)`
             or `gloo.MCMC(...)`, or a dict of draws, as Pyro's `get_samples()` returns it.
@@ -198,6 +203,7 @@ def loo(
 
 
 @without_gradients()
+@naming_cross_validate()
 def _infer(
     given: Arguments, plan: "_Plan", estimator: Estimator | None = None, groups: Any = None
 ) -> tuple[Posterior, Grouping]:
@@ -217,9 +223,7 @@ def _infer(
         require_alike(problems)
     draws = None if plan.draws is None else member_draws(plan.draws, len(read) if listed else None)
     parts = [
-        plan.solve(
-            problem, rule, draws[k] if draws else None, offspring(plan.seed, k) if k else plan.seed
-        )
+        plan.solve(problem, rule, draws[k] if draws else None, k)
         for k, (problem, (_, rule)) in enumerate(zip(problems, read, strict=True))
     ]
     for part in parts:
@@ -234,7 +238,7 @@ class _Plan:
 
     rule: SiteRule | None  # None for the model's own. Under MCMC it preconditions the chains.
     chains: MCMC | None  # over the latent values
-    hyperparameters: Settings | None
+    hyperparameters: Settings | Refit | None
     draws: Mapping[str, Any] | None
     seed: int
     workers: Workers
@@ -251,16 +255,17 @@ class _Plan:
             method = _INFERENCE[inference]
         if isinstance(hyperparameters, Mapping):
             treatment, draws = None, hyperparameters
-        elif not isinstance(hyperparameters, Settings):
-            more = "gloo.MAP(...), gloo.CCD(...), gloo.Grid(...), gloo.MCMC(...), a dict of draws"
-            require_choice("hyperparameters", hyperparameters, tuple(_HYPERPARAMETERS), more)
+        elif not isinstance(hyperparameters, Settings | Refit):
+            more = [f"gloo.{name}(...)" for name in ("Refit", "MAP", "CCD", "Grid", "MCMC")]
+            more.append("a dict of draws")
+            require_choice("hyperparameters", hyperparameters, tuple(_HYPERPARAMETERS), *more)
             treatment = _HYPERPARAMETERS[hyperparameters]
         if not isinstance(method, MCMC):
             return _Plan(method, None, treatment, draws, seed, workers)
         if draws is not None or not isinstance(treatment, MCMC | None):
             raise ValueError(
                 "inference='mcmc' goes with hyperparameters='fixed', or with 'nuts' or 'slice' to "
-                "sample both together. For a mode, a design or given draws, pass inference='ep'."
+                "sample both together. For any other treatment, pass inference='ep'."
             )
         if treatment is not None:
             method = _joint_settings(inference, hyperparameters, treatment.sampler)
@@ -271,14 +276,17 @@ class _Plan:
         settings, exact = self.hyperparameters, is_gaussian(snapshot.likelihood)
         if self.chains is not None:
             return PosteriorKind(None, "fixed" if settings is None else "joint", False)
+        if isinstance(settings, Refit):
+            return PosteriorKind(rule, "refit", exact)
         loaded = self.rule is None and snapshot.adapter.holds_draws(snapshot.model)
         if settings is None and self.draws is None and not loaded:
             return PosteriorKind(rule, "fixed", exact)
         if isinstance(rule, Variational):
             raise UnsupportedModelError(
                 "The ELBO is only a bound on the evidence, so a variational model's "
-                "hyperparameters stay fixed. Pass inference='ep' or inference='laplace' too, with "
-                "inducing_points= to keep the cost linear in n."
+                "hyperparameters cannot be integrated. Use hyperparameters='refit', or pass "
+                "inference='ep' or 'laplace' too, with inducing_points= to keep the cost linear "
+                "in n."
             )
         return PosteriorKind(rule, treatment_of(settings), exact)
 
@@ -292,7 +300,9 @@ class _Plan:
             if self.chains is not None:
                 require_sampleable(snapshot, budget, self.chains, self.hyperparameters is not None)
             budget.require()
-            if self.hyperparameters is not None or self.draws is not None:
+            if kind.hyperparameters == "refit":
+                budget.require_gradients()
+            elif self.hyperparameters is not None or self.draws is not None:
                 budget.require_mixture()
             if isinstance(self.hyperparameters, MCMC) and self.chains is None:
                 require_draws_memory(budget, self.hyperparameters._draws, self.kept_vectors)
@@ -308,14 +318,17 @@ class _Plan:
         return problem
 
     def solve(
-        self, problem: Problem, rule: SiteRule, draws: dict[str, Tensor] | None, seed: int
+        self, problem: Problem, rule: SiteRule, draws: dict[str, Tensor] | None, member: int
     ) -> ModelPosterior:
         """Run inference for one model, with its share of the given draws."""
         settings, workers = self.hyperparameters, self.workers
+        seed = offspring(self.seed, member) if member else self.seed
         if self.chains is not None:
             return SampledPosterior.solve(
                 problem, rule, self.chains, settings is not None, seed, workers
             )
+        if isinstance(settings, Refit):
+            return RefitPosterior.of(problem, rule, settings._for_member(member), seed, workers)
         if settings is not None:
             return MixturePosterior.solve(problem, rule, settings, seed, workers, self.kept_vectors)
         if self.kind(problem, rule).hyperparameters == "given":

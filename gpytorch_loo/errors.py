@@ -5,7 +5,8 @@ import inspect
 import math
 import numbers
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -61,7 +62,7 @@ class UnsupportedModelError(ValueError):
         ...     gloo.loo(regression(), StudentTLikelihood())
         ... except gloo.UnsupportedModelError as error:
         ...     print(str(error).split(". ")[1])
-        Pass inference='laplace' or inference='ep'.
+        Pass inference='laplace' or inference='ep'
     """
 
 
@@ -70,6 +71,19 @@ class NumericalError(ValueError):
 
     Users see a ValueError. An optimiser catches it, and takes a shorter step.
     """
+
+
+@contextmanager
+def naming_cross_validate() -> Iterator[None]:
+    """Add the route that serves every model to any refusal of a model."""
+    try:
+        yield
+    except UnsupportedModelError as error:
+        error.args = (
+            f"{error} gloo.cross_validate(train, x, y) scores any model, by running your own "
+            "training in each fold.",
+        )
+        raise
 
 
 def warn(warning: Warning) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .diagnostics import Finding, listed, name_rows
+from .diagnostics import Finding, counted, listed, name_rows
 from .errors import ConvergenceWarning
 
 MAX_R_HAT, MIN_ESS = 1.05, 100
@@ -15,6 +15,8 @@ _SAMPLE_FOLDS = "To sample those folds instead, use method='auto' without max_re
 _USE_AUTO = "Use loo(method='auto')."
 _USE_LOCAL = "Use 'local' marginals, or loo(method='auto') with inference='mcmc'."
 TREATMENTS = {
+    "refit": "fitted",
+    "procedure": "fitted by `train`",
     "mode": "set to their posterior mode",
     "ccd": "integrated over a central composite design of {count:,} points",
     "grid": "integrated over a grid of {count:,} points",
@@ -142,6 +144,25 @@ POOR_INTEGRAL = Finding(
     "Check those observations, and that the likelihood is finite and continuous in f.",
 )
 
+FIT_FAILED = Finding(
+    "fit",
+    "The fit of the hyperparameters did not converge without {points}.",
+    "Allow it more steps with gloo.Refit(max_steps=...), standardise x and y, or add priors.",
+)
+FIRST_ORDER = Finding(
+    "first order",
+    "The hyperparameters were not fitted again without {points}, and a first-order estimate is not "
+    "enough there, so the score is probably too good.",
+    "Use method='auto' without max_refits.",
+)
+START_NEEDED = Finding(
+    "start needed",
+    "A fit from a new module's values ends {nats:,.1f} nats below one from the model's, so the "
+    "model was started elsewhere. Its own values were used instead, and they have seen the "
+    "left-out rows, so the scores of {points} may be too good.",
+    "Pass the values that you started from: hyperparameters=gloo.Refit(start=untrained_model).",
+)
+
 # Findings about inference
 
 
@@ -223,6 +244,75 @@ BREAKDOWN = Finding(
     "Keep the hyperparameters away from there with narrower priors.",
 )
 
+# Findings about fitting the hyperparameters again
+
+
+def _optimism(nats: Tensor, count: int, large: Tensor) -> str:
+    least, most = (f"{float(end):,.2f}" for end in nats.aminmax())
+    total = most if least == most else f"{least} to {most}"
+    text = (
+        f"Holding the {counted(count, 'parameter')} fixed would make elpd too high by {total} nats."
+    )
+    return text + (f" Half of that optimism is at {name_rows(large)}." if bool(large.any()) else "")
+
+
+def _one_optimum(tried: int) -> str:
+    folds = f" and in {counted(tried, 'fold')}" if tried else ". No fold was tried"
+    return (
+        "No second optimum was found: the start and the model's own values lead to the same fit "
+        f"on all the rows{folds}."
+    )
+
+
+OPTIMISM = Finding("optimism", _optimism, warning=None)
+ONE_OPTIMUM = Finding("one optimum", _one_optimum, warning=None)
+SEVERAL_OPTIMA = Finding(
+    "several optima",
+    "There are several optima: in {apart} of {tried} fits that were tried both ways, the start and "
+    "the model's own values led to different ones. So the score depends on the start and the "
+    "optimiser.",
+    "Priors often leave one optimum.",
+    warning=None,
+)
+NOT_AT_OPTIMUM = Finding(
+    "not at optimum",
+    "The model is not at the optimum of its objective, which is {nats:,.1f} nats higher. The "
+    "scores describe a model that is fitted to the optimum.",
+    "Fit it with gloo.fit, or score your own training with gloo.cross_validate.",
+)
+START_FALLS_SHORT = Finding(
+    "start falls short",
+    "A fit of all the rows from the start ends {nats:,.1f} nats below the model's objective, so "
+    "the scores may be those of a worse fit than yours.",
+    "If you started elsewhere, pass gloo.Refit(start=untrained_model). To use your own optimiser, "
+    "call gloo.cross_validate.",
+)
+START_IS_FITTED = Finding(
+    "start is fitted",
+    "`start` holds the fitted values, which have seen the left-out rows.",
+    "Pass an untrained model as start, or leave it out.",
+)
+INHERITED_START = Finding(
+    "inherited start",
+    lambda names: f"Each fit took the model's own value as the start of {listed(names, 5)}.",
+    "If that has seen y, pass gloo.Refit(start=untrained_model).",
+    warning=None,
+)
+FIXED_STATISTICS = Finding(
+    "fixed statistics",
+    lambda names: (
+        f"The statistics of {' and '.join(names)} stayed fixed, at those of all the rows."
+    ),
+    warning=None,
+)
+FEATURE_NETWORK = Finding(
+    "feature network",
+    "The model's feature network has {weights:,} trainable weights, which were held fixed. If they "
+    "were trained on these rows they remember each y, and the score is no guide.",
+    "Use gloo.cross_validate. If the network was trained on other data, freeze it with "
+    "requires_grad_(False).",
+)
+
 # Findings about the estimate as a whole
 
 
@@ -238,10 +328,17 @@ def _flexibility(share: float, most: float, large: Tensor) -> str:
     ) + (f", as at {name_rows(large)}." if bool(large.any()) else ".")
 
 
-def _hyperparameters(how: str, fixed: list[str], count: int, redone: bool, seen: bool) -> str:
+def _hyperparameters(
+    how: str, fixed: list[str], count: int, redone: bool, seen: bool, network: bool = False
+) -> str:
     caveat = "If they were fitted to these data, elpd is optimistic."
     if how == "fixed":
-        return f"Hyperparameters were held fixed. {caveat}"
+        remedy = "use gloo.cross_validate" if network else "pass hyperparameters='refit'"
+        them = "the one parameter" if count == 1 else f"the {count:,} parameters"
+        return (
+            f"Hyperparameters were held fixed. {caveat}"
+            + f" To fit {them} again in each fold, {remedy}." * (count > 0)
+        )
     treatment = TREATMENTS[how].format(count=count, plural="s" * (count != 1))
     text = f"Hyperparameters were {treatment}{', again in each fold' * redone}."
     if seen:
@@ -293,7 +390,6 @@ INDUCING_POINTS = Finding(
 #: `fixed` names the parameters that were left out of the treatment `how`. `redone` says that each
 #: fold repeated the treatment, and `seen` that the treated ones still reflect the left-out rows.
 HYPERPARAMETERS = Finding("hyperparameters", _hyperparameters, warning=None)
-HELD_FIXED = HYPERPARAMETERS(how="fixed", fixed=[], count=1, redone=False, seen=True)
 #: A note that formats 1 to 4 stored as text
 STORED_NOTE = Finding("stored note", "", warning=None)
 

@@ -21,6 +21,7 @@ from .posteriors.gaussian import GaussianPosterior
 from .posteriors.lists import joined_prediction, share_rows
 from .posteriors.mcmc.posterior import SampledPosterior
 from .posteriors.mixture.posterior import MixturePosterior
+from .posteriors.refit.posterior import RefitPosterior
 from .results.densities import MarginalDensities
 from .results.result import LOOResult
 from .seeding import without_gradients
@@ -40,9 +41,10 @@ _KINDS: dict[str, Any] = {
     "fitted": GaussianPosterior,
     "mixture": MixturePosterior,
     "sampled": SampledPosterior,
+    "refit": RefitPosterior,
 }
 _FROM_ESTIMATE = (
-    *("pointwise", *MOMENTS, "refitted", "error_estimate"),
+    *("pointwise", *MOMENTS, "refitted", "error_estimate", "optimism"),
     *("elbo_gap", "pareto_k", "relative_ess", "mc_error"),
 )
 _NOISE, _NOISE_SHARE = 0.5, 0.1  # a Monte Carlo error that is let pass: in nats, or of `se`

@@ -108,7 +108,7 @@ def _result_from_text(state: dict[str, Any]) -> dict[str, Any]:
     diagnostics += [(name, rows, {}) for name, rows in state.pop("_doubts").items() if rows.any()]
     if state["mc_error"] is not None:
         diagnostics.append(("mc error", None, {"nats": float(state["mc_error"].max())}))
-    figures = findings.HELD_FIXED.figures
+    figures = {"how": "fixed", "fixed": [], "count": 0, "redone": False, "seen": True}
     if text := state.pop("_treatment"):
         seen, fixed = "so elpd is optimistic." in text, "Held fixed" in text
         figures = {"text": text, "seen": seen, "fixed": ["some"] * fixed}

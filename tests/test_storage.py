@@ -13,7 +13,7 @@ from botorch.models.transforms import Log, Normalize
 
 import gpytorch_loo as gloo
 from gpytorch_loo import storage
-from tests import oracles
+from tests import loops, oracles
 from tests.datasets import HERE
 from tests.models import Exact, Prior, Variational, close, half_t, rbf, trainable
 from tests.problems import BUILDERS, OURS, outliers, problem
@@ -49,6 +49,7 @@ def kinds():
         "design": gloo.infer(
             *oracles.probit_prior_arguments(6), inference="ep", hyperparameters="ccd"
         ),
+        "refit": gloo.infer(loops.simulated("gaussian", 12, 1).fitted(), hyperparameters="refit"),
         "chains": gloo.infer(oracles.regression(8), hyperparameters=chains),
         "draws": gloo.infer(oracles.regression(8), hyperparameters={name: [0.1, 0.11, 0.1]}),
         "mcmc": gloo.infer(Prior(weak), probit, x, labels, inference=chains),

@@ -28,6 +28,7 @@ _CPU_ENTRIES, _OTHER_ENTRIES, _MIN_ROWS, _MIN_BATCH_ROWS = 2**16, 2**23, 192, 16
 # The cost of removing a group from the posterior grows with its size. A refit's does not.
 SMALL_GROUP, _FEW_FOLDS = 8, 12
 # A large matrix keeps the cores busy alone, so only small ones are stacked.
+_FIT_ENTRIES, _GRADIENT_MATRICES, _MAX_FITS = 2**19, 24, 128
 _STACK_ENTRIES, _STACK_MATRICES, _MAX_STACK = 2**21, 8, 16
 
 
@@ -322,6 +323,20 @@ class MemoryBudget:
         """How many priors of this shape are worth stacking into one batched `DensePrior`."""
         room = min(_STACK_ENTRIES, spare_entries(self._matrix, 2, self.device) / _STACK_MATRICES)
         return max(1, min(int(room // math.prod(self._matrix)), _MAX_STACK))
+
+    def require_gradients(self) -> None:
+        """Refuse to differentiate the evidence through the kernel, if that would not fit."""
+        remedy = "Use inducing points, fewer rows, or hyperparameters='fixed'"
+        require_memory(
+            self._matrix, _GRADIENT_MATRICES, self.device, "fitting each fold", remedy=remedy
+        )
+
+    @property
+    def fits_at_once(self) -> int:
+        """How many such priors are worth differentiating as one batch."""
+        spare = spare_entries(self._matrix, _MATRICES, self.device) / _GRADIENT_MATRICES
+        cached = _FIT_ENTRIES if self.device.type == "cpu" else _OTHER_ENTRIES
+        return max(1, min(int(min(spare, cached) // math.prod(self._matrix)), _MAX_FITS))
 
 
 class Prior(ABC):

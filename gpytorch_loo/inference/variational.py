@@ -18,7 +18,7 @@ from .folds.base import MAX_TOLERANCE, FoldSolver
 from .folds.ep import VariationalFolds
 from .mode import cold_starts
 from .parallel import parallel_ep
-from .rule import Approximation, IterativeRule
+from .rule import Approximation, IterativeRule, zero_with_gradient
 from .sweep import Iterate, Sweeper
 
 _ASCENT_STEPS = 30
@@ -63,7 +63,9 @@ class Variational(IterativeRule):
         )
 
     def _surrogate(self, found: Approximation, prior: Prior, density: Density) -> Tensor:
-        raise TypeError("A variational model trains on GPyTorch's own objectives.")
+        # At its optimum the ELBO is stationary in q.
+        site_term = density.expected_log_prob(found.posterior.marginals)
+        return found.posterior.evidence_surrogate(prior, None) + zero_with_gradient(site_term)
 
     def _refit_starts(
         self, found: Approximation, prior: Prior, density: Density

@@ -121,6 +121,16 @@ class Blurred(_Wrapper):
     def _integral(self, name: str, latent: Marginals, *options: Any) -> Any:
         return super()._integral(name, self.reported(latent), *options)
 
+    def expected_log_prob(self, latent: Marginals) -> Tensor:
+        if not self._residual.requires_grad:
+            return super().expected_log_prob(latent)
+        # The quadrature's nodes carry no gradient, so the one in the variance comes from Price's
+        # theorem.
+        fixed = Blurred(self._density, self._residual.detach())
+        curvature = fixed.expected_slope_and_curvature(latent)[1].detach()
+        change = self._residual - self._residual.detach()
+        return fixed.expected_log_prob(latent) - 0.5 * curvature * change
+
     def reported(self, latent: Marginals) -> Marginals:
         return Marginals(latent.mean, latent.variance + self._residual)
 

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -14,10 +14,12 @@ from torch import Tensor, nn
 from .. import findings
 from ..diagnostics import Diagnostics
 from ..errors import NumericalError, UnsupportedModelError
-from ..gaussian.base import MemoryBudget
+from ..gaussian.base import MemoryBudget, Prior
 from ..gaussian.features import spans
 from ..gaussian.low_rank import LowRankBudget, LowRankPrior
 from ..gaussian.triangular import diagonal, identity
+from ..likelihoods.density import Density
+from ..likelihoods.wrappers import Blurred
 from ..seeding import GLOBAL_SETTINGS
 from ..workers import bar
 from .data import TrainingData, as_inputs
@@ -161,6 +163,7 @@ class SparseKernelSource(LowRankSource):
 
     rank: int
     diagonal_correction: bool
+    trains_on_bound = True  # that of Titsias 2009
 
     def project(self, inputs: Inputs) -> Projection:
         prior = single_output(self.model, inputs)
@@ -223,3 +226,9 @@ def inducing_inputs(model: nn.Module | None, points: Any, data: TrainingData) ->
     if not inputs[0].shape[-2]:
         raise ValueError("inducing_points has no rows. Pass at least one location, or None.")
     return tuple(part.detach().clone() for part in inputs)
+
+
+def without_residual(prior: Any, density: Density) -> tuple[Prior, Density]:
+    """Move a low-rank prior's residual variance into the likelihood, as the ELBO has it."""
+    shared = replace(prior, residual=prior.residual.new_zeros(prior.shape[-1]))
+    return shared, Blurred(density, prior.residual)

@@ -12,7 +12,9 @@ from torch import Tensor, nn
 
 LIBRARIES = "gpytorch", "gpytorch_loo", "torch", "pyro"
 _SHARED = "raw_lengthscale", "inducing_points"  # serve all the rows, whatever their size
-_TABLES = nn.Embedding, nn.ParameterList, nn.ParameterDict
+_CONTAINERS = nn.ParameterList, nn.ParameterDict
+_TABLES = nn.Embedding, *_CONTAINERS
+_SMALL_LAYER = 30  # weights, up to which a single layer is no feature network
 
 
 def wrapped_gp(model: nn.Module) -> str | None:
@@ -96,3 +98,41 @@ def overridden(modules: Iterable[nn.Module], libraries: tuple[str, ...] = LIBRAR
         names = {name for members in users for name, value in members.items() if callable(value)}
         found |= {name for name in names if any(inspect.isfunction(s.get(name)) for s in stock)}
     return found - {"forward", "__init__"}
+
+
+def trainable_parameters(model: nn.Module, likelihood: nn.Module) -> dict[str, nn.Parameter]:
+    """Return `named_parameters`, and a strategy's own, such as its inducing points, but not q's."""
+    named = named_parameters(model, likelihood)
+    known = set(named.values())
+    others = ((name, p) for name, p in model.named_parameters() if p not in known)
+    return named | {name: p for name, p in others if "_variational_distribution" not in name}
+
+
+def network_weights(model: nn.Module, frozen: Container[str]) -> int:
+    """Return the number of trainable weights in torch's layers, or zero if they are no network."""
+    layers = []
+    for name, module in model.named_modules():
+        if type(module).__module__.startswith("torch.nn") and not isinstance(module, _CONTAINERS):
+            prefix = name.replace("_orig_mod.", "")
+            sizes = (
+                p.numel()
+                for key, p in module.named_parameters(recurse=False)
+                if f"{prefix}.{key}" not in frozen
+            )
+            layers += [(size, module)] if (size := sum(sizes)) else []
+    total = sum(size for size, _ in layers)
+    small = len(layers) == 1 and (
+        total <= _SMALL_LAYER or getattr(layers[0][1], "out_features", 0) == 1
+    )
+    return 0 if small else total
+
+
+def fitted_transforms(model: nn.Module) -> list[str]:
+    """Return the names of the transforms of x or y that hold statistics of all the rows."""
+    roots = (getattr(model, name, None) for name in ("input_transform", "outcome_transform"))
+    parts = (part for root in roots if isinstance(root, nn.Module) for part in root.modules())
+    return [
+        type(part).__name__
+        for part in parts
+        if getattr(part, "learn_coefficients", list(part.buffers(recurse=False)))
+    ]

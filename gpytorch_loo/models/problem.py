@@ -11,19 +11,24 @@ from typing import Any, cast
 
 import torch
 from gpytorch import likelihoods
+from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor, nn
 
-from ..errors import UnsupportedModelError
+from .. import findings
+from ..diagnostics import Diagnostic
+from ..errors import NumericalError, UnsupportedModelError
 from ..gaussian.base import Marginals, MemoryBudget, Prior
 from ..inference.laplace import Laplace
 from ..inference.rule import Exact, SiteRule
 from ..likelihoods.density import Density
 from ..likelihoods.wrappers import Blurred, streamed
+from ..seeding import seeded
 from .adapter import ModelAdapter
 from .data import TrainingData, as_inputs
 from .forward import Inputs, broadcast, split_inputs
 from .latent import Latent
 from .likelihood import density_of, is_gaussian, latents_of, tasks_of
+from .modules import network_weights, trainable_parameters
 from .outcome import OutcomeTransform
 from .outputs import row_density, separate_density
 from .source import OwnQ, Source
@@ -156,7 +161,6 @@ class Snapshot:
             own_q=own_q,
         )
         vars(problem)["source"] = self.source  # making it again could call `forward`
-        problem.log_jacobian  # noqa: B018 (refuses an unusable transform before the work)
         return problem
 
     def state(self) -> dict[str, Any]:
@@ -190,6 +194,35 @@ class Problem(Snapshot):
         if self.transform is None:
             return targets.new_zeros(1)
         return self.transform.log_jacobian(targets.mT if self.columns else targets.unsqueeze(-1))
+
+    @property
+    def trainable_sizes(self) -> dict[str, int]:
+        """The number of entries that one member of the batch has of each trainable parameter."""
+        batch, named = (
+            self.prior.shape[: -1 - self.stacked],
+            trainable_parameters(self.model, self.likelihood),
+        )
+        return {
+            name: parameter.numel()
+            // (batch.numel() if parameter.shape[: len(batch)] == batch else 1)
+            for name, parameter in named.items()
+            if name not in self.frozen
+        }
+
+    @property
+    def held_fixed(self) -> list[Diagnostic]:
+        """What a result must say if it keeps the model's hyperparameters as they are."""
+        count, weights = (
+            sum(self.trainable_sizes.values()),
+            network_weights(self.model, self.frozen),
+        )
+        notes = [findings.FEATURE_NETWORK(weights=weights)] * (weights > 0)
+        return [
+            *notes,
+            findings.HYPERPARAMETERS(
+                how="fixed", fixed=[], count=count, redone=False, seen=True, network=weights > 0
+            ),
+        ]
 
     def with_prior(self, prior: Prior, density: Density | None = None) -> Problem:
         """Return this problem with other tensors, and with what has been read from its modules."""
@@ -228,3 +261,14 @@ class Problem(Snapshot):
             lambda: rows.covariance() * slope.unsqueeze(-1) * slope.unsqueeze(-2),
             rows.outputs,
         )
+
+
+def evaluate_seeded(snapshot: Snapshot, seed: int, prior: Prior | None = None) -> Problem:
+    """Evaluate a model at other hyperparameters, where a breakdown is a `NumericalError`."""
+    try:
+        with seeded(snapshot.model, seed):
+            return snapshot.evaluate(prior)
+    except ValueError as error:
+        if isinstance(error.__cause__, NanError | NotPSDError | torch.linalg.LinAlgError):  # type: ignore[attr-defined]
+            raise NumericalError(str(error)) from error
+        raise

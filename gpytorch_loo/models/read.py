@@ -24,7 +24,7 @@ from .exact import ExactAdapter
 from .forward import split_inputs
 from .inducing import inducing_inputs
 from .likelihood import missing_policy, require_likelihood, targets_for, tasks_of, warn_of_unused
-from .modules import LIBRARIES, named_parameters, overridden, wrapped_gp
+from .modules import LIBRARIES, overridden, trainable_parameters, wrapped_gp
 from .overrides import check_likelihood, check_model
 from .problem import Problem, Snapshot
 from .row_parameters import require_same_rows
@@ -108,7 +108,7 @@ def read_model(given: Arguments, wanted: SiteRule | None) -> tuple[Snapshot, Sit
         points = adapter.gp_inputs(twin, inducing_inputs(twin, given.inducing_points, data))
     inputs = None if given.x is None else as_inputs(split_inputs(twin, given.x), "x", data.names)
     inputs = adapter.user_inputs(twin, inputs)
-    parameters = named_parameters(model, likelihood)
+    parameters = trainable_parameters(model, likelihood)
     snapshot = Snapshot(
         adapter=adapter,
         model=twin,
@@ -125,6 +125,7 @@ def read_model(given: Arguments, wanted: SiteRule | None) -> tuple[Snapshot, Sit
 def check_reading(problem: Problem, *, own_inference: bool) -> None:
     """Refuse a model that does more than was read, or that holds values for other rows."""
     model, likelihood, data = problem.model, problem.likelihood, problem.data
+    problem.log_jacobian  # noqa: B018 (refuses an unusable transform before the work)
     if data.keywords:
         warn_of_unused(likelihood, data)
     if names := overridden(likelihood.modules()):

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -34,6 +34,8 @@ class Source(ABC):
     """Reads a float64 GP's `forward` as a `Prior` of one covariance structure."""
 
     model: nn.Module
+    #: Whether the model trains on a bound that counts the prior's residual variance as a loss
+    trains_on_bound: ClassVar[bool] = False
 
     @abstractmethod
     def prior(

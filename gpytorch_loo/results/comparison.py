@@ -87,7 +87,8 @@ def compare(
 
     Warns:
         ReliabilityWarning: The best of many models leads by no more than chance would give, or
-            the scores are not of the same kind.
+            the scores are not of the same kind, or hyperparameters that were held fixed favour
+            some of the models.
 
     Example:
         >>> import gpytorch_loo as gloo
@@ -124,7 +125,7 @@ def compare(
     names = pd.Index([one.name for one in each], tupleize_cols=False)
     table = Comparison({name: values.tolist() for name, values in columns.items()}, index=names)
     table["flagged"] = [one.flagged for one in each]
-    alarms = _kinds(each)
+    alarms = _kinds(each) + _unfair(each)
     selection, by_chance = _selection(table["elpd"].tolist())
     table.attrs["notes"] = [*_differences(table, best), *selection, *alarms, *_caveats(each)]
     if alarms := selection * by_chance + alarms:
@@ -188,9 +189,33 @@ def _kinds(each: list[Entrant]) -> list[str]:
     ]
 
 
+def _unfair(each: list[Entrant]) -> list[str]:
+    """Each parameter that was fitted to all the rows, and then held fixed, adds to a score."""
+    seen = [one.name for one in each if one.treatment.seen]
+    if seen and any(one.treatment.refitted and not one.treatment.seen for one in each):
+        return [
+            f"The hyperparameters of {_listed(seen)} may have seen the left-out data, while others "
+            "were fitted again in each fold. That favours the former. Pass "
+            "hyperparameters='refit' for all."
+        ]
+    counted = sorted(
+        (one for one in each if one.treatment.parameters), key=lambda one: one.treatment.parameters
+    )
+    if (
+        not counted
+        or (few := counted[0]).treatment.parameters == (many := counted[-1]).treatment.parameters
+    ):
+        return []
+    return [
+        f"{many.name!r} has {many.treatment.parameters:,} parameters that were held fixed, and "
+        f"{few.name!r} has {few.treatment.parameters:,}. If they were fitted to these data, the "
+        "ranking favours the model with more. Pass hyperparameters='refit' for all."
+    ]
+
+
 def _caveats(each: list[Entrant]) -> list[str]:
     """What the results' own printouts say, as far as it bears on their ranking."""
-    notes, mixed = [], not all(one.seen for one in each)
+    notes, mixed = [], not all(one.treatment.seen for one in each)
     for text, names in (
         (
             "Points are still flagged in {}. Print each result to see what to do.",
@@ -203,12 +228,16 @@ def _caveats(each: list[Entrant]) -> list[str]:
         (
             "Only the hyperparameters of {} may have seen the left-out data, which favours them. "
             "Pass the same hyperparameters= for all.",
-            [one.name for one in each if one.seen and mixed],
+            [one.name for one in each if one.treatment.seen and mixed and not _unfair(each)],
         ),
         (
             "Hyperparameters of {} were held fixed in the folds. If they were fitted to these "
             "data, the scores are optimistic, and most of all for the model that has most of them.",
-            [one.name for one in each if (one.holds_fixed and not one.seen) or not mixed],
+            [
+                one.name
+                for one in each
+                if (one.treatment.holds_some and not one.treatment.seen) or not mixed
+            ],
         ),
     ):
         notes += [text.format(_listed(names))] * bool(names)

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -20,6 +20,26 @@ _MOST_ROUNDING = 0.02  # of the spread
 _FEW_KEYS = 8  # distinct rows, of which two inputs may have the same table by chance
 
 
+class Treatment(NamedTuple):
+    """What a result did with its hyperparameters, as far as that bears on a ranking."""
+
+    seen: bool  # whether all of them may have seen the left-out data
+    holds_some: bool  # whether some were held fixed beside others that were not
+    refitted: bool  # whether each fold fitted them
+    parameters: int  # how many trainable ones were held fixed. Zero if that is not known.
+
+    @staticmethod
+    def of(result: LOOResult) -> "Treatment":
+        """Read it from the result's diagnostics, which a list has for each of its models."""
+        each = [note.figures for note in result._diagnostics.of(findings.HYPERPARAMETERS)]
+        return Treatment(
+            any(figures["seen"] for figures in each),
+            any(figures["fixed"] for figures in each),
+            any(figures.get("how") in ("refit", "procedure") for figures in each),
+            sum(figures["count"] for figures in each if figures.get("how") == "fixed"),
+        )
+
+
 @dataclass(frozen=True)
 class Entrant:
     """One model, on the comparison's device. What an old result lacks is None."""
@@ -30,8 +50,7 @@ class Entrant:
     p_loo: float
     flagged: int
     fails: bool  # whether its estimator is past the point where that fails
-    seen: bool  # whether all its hyperparameters may have seen the left-out data
-    holds_fixed: bool  # whether some of them were held fixed
+    treatment: Treatment
     groups: Tensor | None
     y: Tensor | None  # (n, outputs)
     censoring: Tensor | None
@@ -96,7 +115,7 @@ def _members(name: Hashable, result: LOOResult, device: torch.device) -> list[En
         keys = torch.cat([part for part in rows if part is not None]).to(device)
         kind = ", ".join(dict.fromkeys(own.kind for own in predictives))
     pointwise, observed = result.pointwise.to(device), result._where_observed().to(device)
-    treatments = result._diagnostics.of(findings.HYPERPARAMETERS)
+    treatment = Treatment.of(result)
     p_loo, flagged = result.p_loo, result.flagged.sum(-1)
     return [
         Entrant(
@@ -106,8 +125,7 @@ def _members(name: Hashable, result: LOOResult, device: torch.device) -> list[En
             float(p_loo[index]),
             int(flagged[index]),
             bool(result._diagnostics.of(*findings.ESTIMATOR_FAILS)),
-            any(treatment.figures["seen"] for treatment in treatments),
-            any(treatment.figures["fixed"] for treatment in treatments),
+            treatment,
             None if result._groups is None else result._groups.to(device),
             None if y is None else y[index],
             None if censoring is None else censoring[index],

@@ -21,7 +21,7 @@ from .printing import page_of
 _Scorer = str | Callable[[Tensor, Tensor, Tensor], Any]
 _COLUMNS = (
     *("mean", "variance", "latent_mean", "latent_variance", "flagged", "refitted"),
-    *("error_estimate", "pareto_k", "relative_ess"),
+    *("error_estimate", "optimism", "pareto_k", "relative_ess"),
 )
 
 
@@ -42,6 +42,8 @@ class LOOResult:
         error_estimate: How far the plain cavity's `pointwise` is from the exact one, in nats. It
             is measured where `refitted`, and infinite where unknown. It needs method="auto" or
             "exact", and inference other than MCMC; otherwise None.
+        optimism: With hyperparameters="refit", each score at the model's fixed hyperparameters
+            minus `pointwise`. Otherwise None.
         elbo_gap: For a variational model, how far its own q is below the ELBO's optimum, which
             is what was scored, in nats. Otherwise None.
         pareto_k: The shape of the importance weights' tail, which for S draws should be below
@@ -68,6 +70,7 @@ class LOOResult:
     refitted: Tensor
     converged: bool
     error_estimate: Tensor | None = None
+    optimism: Tensor | None = None
     elbo_gap: Tensor | None = None
     pareto_k: Tensor | None = None
     relative_ess: Tensor | None = None

@@ -138,13 +138,17 @@ def _remove_sites(cv: CrossValidation) -> tuple[Marginals, Tensor]:
     return latent, proper
 
 
-def log_density_of_removed(cv: CrossValidation) -> Tensor:
+def log_density_of_removed(cv: CrossValidation, singles: Tensor | None = None) -> Tensor:
     """Return, for each row, log p(the y that its fold removes | the other rows).
 
     It is the sum of their leave-one-out scores, in which the sites' joint density under their block
     cavity replaces the product of their single densities. For Gaussian noise that is exact.
+    `singles` replaces the leave-one-out scores.
     """
-    summary = cv.summary
+    summary, alone = cv.summary, replace(cv, splits=Groups.of_rows(cv.prior.mean))
+    singles = cv.scores(cavities(alone).latent) if singles is None else singles
+    if cv.splits.singletons:
+        return singles
 
     def log_density(members: Members) -> Tensor:  # less the log of the sites at the mean
         members = members.latents(cv.prior.outputs)
@@ -160,7 +164,4 @@ def log_density_of_removed(cv: CrossValidation) -> Tensor:
             members.place_([terms], [term.expand_as(members.index)])
         return terms
 
-    alone = replace(cv, splits=Groups.of_rows(cv.prior.mean))
-    return of_sites(cv) + cv.splits.over_removed(
-        cv.scores(cavities(alone).latent) - of_sites(alone)
-    )
+    return of_sites(cv) + cv.splits.over_removed(singles - of_sites(alone))

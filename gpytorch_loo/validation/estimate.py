@@ -22,7 +22,15 @@ from .estimator import CrossValidation, LeftOut
 _MAX_CANCELLATION = 1e12
 MOMENTS = "latent_mean", "latent_variance", "mean", "variance"
 #: The pointwise fields that add up over a row's independent outputs
-SUMMED = "pointwise", "training", "refitted", "error_estimate", "log_prob_mean", "log_prob_variance"
+SUMMED = (
+    "pointwise",
+    "training",
+    "refitted",
+    "error_estimate",
+    "optimism",
+    "log_prob_mean",
+    "log_prob_variance",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +48,7 @@ class Estimate:
     terms: tuple[Term, ...]  # the distribution of each y, in the GP's units. Classes have none.
     basis: str = "other"  # "closed form" or "cavities", if the scores rest on those
     error_estimate: Tensor | None = None
+    optimism: Tensor | None = None
     pareto_k: Tensor | None = None
     relative_ess: Tensor | None = None
     mc_error: Tensor | None = None

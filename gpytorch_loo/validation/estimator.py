@@ -93,7 +93,7 @@ class Estimator(ABC):
                 "reweight=False cannot apply where latent values and hyperparameters are sampled "
                 "together, since one weight serves both. Remove it, or pass inference='ep'."
             )
-        if self.refits_every_fold or kind.hyperparameters in ("fixed", "mode", "joint"):
+        if self.refits_every_fold or kind.hyperparameters in ("fixed", "mode", "joint", "refit"):
             warn(
                 UserWarning(
                     "reweight=False has no effect here. It applies where the hyperparameters are "

@@ -57,6 +57,11 @@ class MarginalEstimator(Estimator):
         super().check(snapshot, kind, splits)
         if kind.rule is None:
             return
+        if kind.hyperparameters == "refit":
+            raise ValueError(
+                f"{self.name} starts from the posterior of all the rows, so it cannot fit the "
+                "hyperparameters again. Use loo(method='auto'), or hyperparameters='fixed'."
+            )
         require_one_latent(snapshot)
         require_kind(self.marginals, kind.rule)
         if not splits.singletons:

@@ -49,12 +49,10 @@ def refit(cv: CrossValidation, left_out: LeftOut, rows: Tensor) -> LeftOut:
     if not bool(rows.any()):
         return left_out
     splits, rule, prior, density = cv.splits, cv.rule, cv.prior, cv.density
-    wanted, starts = splits.total(rows) > 0, rule._refit_starts(cv.found, prior, density)
-    turns = splits.spread(wanted.cumsum(-1) * wanted)  # in which each row is scored, from one
+    turns, starts = splits.turns(rows), rule._refit_starts(cv.found, prior, density)
 
     def solve(turn: int) -> tuple[Marginals, Tensor, Tensor, Diagnostics]:
-        folds = splits.labels.where(turns == turn, -1).amax(-1).flatten()  # -1 if a member is done
-        removed = (splits.removed(folds.clamp_min(0)) & (folds >= 0).unsqueeze(-1)).view(rows.shape)
+        removed = splits.removed_with(turns == turn)
         kept = HeldOut(density, removed)
         fold, *others = (rule._solve(prior, kept, s and s.without(removed)) for s in starts)
         differs = torch.zeros_like(rows)

@@ -68,6 +68,21 @@ class Splits:
         sums = values.new_zeros(*values.shape[:-1], len(self))
         return self.spread(sums.index_add_(-1, torch.repeat_interleave(widths), values[..., rows]))
 
+    def turns(self, rows: Tensor, *, across: bool = False) -> Tensor:
+        """Number the folds of a mask from one, and give each row its fold's number, or zero.
+
+        Each member of a batch counts its own folds, unless they are counted `across` the members.
+        """
+        wanted = self.total(rows) > 0
+        return self.spread(
+            (wanted.flatten() if across else wanted).cumsum(-1).view_as(wanted) * wanted
+        )
+
+    def removed_with(self, scored: Tensor) -> Tensor:
+        """Return the rows that are removed with a (..., n) mask of one fold's scored rows."""
+        folds = self.labels.where(scored, -1).amax(-1).flatten()
+        return (self.removed(folds.clamp_min(0)) & (folds >= 0).unsqueeze(-1)).view(scored.shape)
+
     def worst(self, among: Tensor, errors: Tensor, count: int) -> Tensor:
         """Keep at most `count` of the folds in the mask `among`: those whose errors sum highest."""
         harm = self.total(errors).where(among, -1)

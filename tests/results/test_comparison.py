@@ -118,6 +118,7 @@ class Exponential(gpytorch.likelihoods.Likelihood):
 def test_censoring_is_known_by_its_keyword_where_there_is_no_cdf():
     x, y, weibull, keywords = problem("weibull")
     weibull.shape = 1.0
+    weibull.requires_grad_(False)
     options = {"inference": "ep", "likelihood_kwargs": keywords}
     pair = [gloo.loo(Prior(), own, x, y, **options) for own in (weibull, Exponential())]
     np.testing.assert_allclose(gloo.compare(dict(enumerate(pair)))["elpd_diff"], 0, 0, 1e-4)

@@ -137,14 +137,16 @@ class SampledPosterior(ModelPosterior):
 
     def cross_validate(self, estimator: Estimator, splits: Splits, workers: Workers) -> Estimate:
         problem, settings, hyper, guide = self.problem, self.settings, self._hyper, self.guide
-        whole, treatment = Observations.of(problem, hyper, self.chains.draws), findings.HELD_FIXED
+        whole, treatment = Observations.of(problem, hyper, self.chains.draws), problem.held_fixed
         if isinstance(guide, Mode):
             assert hyper is not None
             folds = partial(joint_folds, problem, hyper, guide, settings, whole)
             by_ep = hyper.solve(hyper.problem(guide.point), guide.sites)
-            treatment = findings.HYPERPARAMETERS(
-                how="joint", fixed=hyper.space.fixed, count=1, redone=False, seen=False
-            )
+            treatment = [
+                findings.HYPERPARAMETERS(
+                    how="joint", fixed=hyper.space.fixed, count=1, redone=False, seen=False
+                )
+            ]
         else:
             folds = partial(fixed_folds, problem, guide, settings, self.seed, whole)
             by_ep = GaussianPosterior.solve(problem, problem.rule(EP()), False)
@@ -163,7 +165,7 @@ class SampledPosterior(ModelPosterior):
         first = self.diagnostics or [self.convergence.summary]
         estimate = replace(
             estimate,
-            diagnostics=Diagnostics((*first, unconverged, *estimate.diagnostics, treatment)),
+            diagnostics=Diagnostics((*first, unconverged, *estimate.diagnostics, *treatment)),
         )
         gaussian = hyper is None and problem.density.sites is not None
         return in_user_units(problem, estimate, self._latent, gaussian=gaussian)

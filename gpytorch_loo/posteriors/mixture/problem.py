@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
-from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
 from ...diagnostics import Diagnostics
@@ -17,13 +16,10 @@ from ...gaussian.dense import DensePrior
 from ...inference.rule import SiteRule
 from ...likelihoods.density import Density
 from ...likelihoods.wrappers import HeldOut
-from ...models.problem import Problem, Snapshot
-from ...seeding import seeded
+from ...models.problem import Problem, Snapshot, evaluate_seeded
 from ...validation.splits import Splits
 from ..gaussian import GaussianPosterior
 from .space import Coordinates, Space
-
-_BREAKDOWNS = NanError, NotPSDError, torch.linalg.LinAlgError  # type: ignore[attr-defined]
 
 
 class Fold(NamedTuple):
@@ -85,13 +81,9 @@ class HyperparameterProblem:
     def problem(self, point: Tensor, prior: Prior | None = None) -> Problem:
         """Evaluate the problem at a point, with the point's graph. A known `prior` is reused."""
         model, likelihood = self.space.modules(point)
-        try:
-            with seeded(model, self.seed):
-                return self.snapshot.changed(model=model, likelihood=likelihood).evaluate(prior)
-        except ValueError as error:
-            if isinstance(error.__cause__, _BREAKDOWNS):
-                raise NumericalError(str(error)) from error
-            raise
+        return evaluate_seeded(
+            self.snapshot.changed(model=model, likelihood=likelihood), self.seed, prior
+        )
 
     def batched(self, count: int) -> bool:
         """Whether `problems` has a first axis for so many points."""

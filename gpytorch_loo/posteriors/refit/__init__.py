@@ -1,0 +1,1 @@
+"""Cross-validation that fits the hyperparameters again in every fold."""
