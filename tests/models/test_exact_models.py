@@ -35,6 +35,7 @@ def deep(x, y, likelihood):
     )
     bounds = gpytorch.utils.grid.ScaleToBounds(-1.0, 1.0)
     model = Exact(x, y, likelihood, features=torch.nn.Sequential(*layers, bounds))
+    model.features.requires_grad_(False)
     with torch.no_grad():
         model(x)
     return model
