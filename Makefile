@@ -31,6 +31,7 @@ benchmark: $(VENV)/.benchmark
 	$(BIN)/python -m benchmarks.hyperparameters
 	$(BIN)/python -m benchmarks.honest
 	$(BIN)/python -m benchmarks.bias
+	$(BIN)/python -m benchmarks.splits
 	$(BIN)/python -m benchmarks.mcmc
 	$(BIN)/python -m benchmarks.marginals
 	$(BIN)/python -m benchmarks.training

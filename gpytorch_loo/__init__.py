@@ -1,6 +1,6 @@
 """Laplace, expectation propagation and leave-one-out cross-validation for GPyTorch."""
 
-from . import likelihoods, plots
+from . import likelihoods, plots, splits
 from .api import infer, loo
 from .errors import ConvergenceWarning, ReliabilityWarning, UnsupportedModelError
 from .inference.ep import EP
@@ -13,6 +13,7 @@ from .posteriors.mcmc.chain import MCMC
 from .posteriors.mixture.settings import CCD, MAP, Grid
 from .posteriors.psis import psis
 from .posteriors.refit.start import Refit
+from .procedure import cross_validate
 from .results.checks import Score
 from .results.comparison import Comparison, compare
 from .results.densities import MarginalDensities
@@ -47,6 +48,7 @@ __all__ = [
     "UnsupportedModelError",
     "Variational",
     "compare",
+    "cross_validate",
     "fit",
     "infer",
     "likelihoods",
@@ -54,6 +56,7 @@ __all__ = [
     "memory_limit",
     "plots",
     "psis",
+    "splits",
 ]
 
 __version__ = "0.1.0"

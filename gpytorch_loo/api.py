@@ -8,6 +8,7 @@ from gpytorch.models import AbstractModelList
 from torch import Tensor, nn
 
 from .errors import UnsupportedModelError, naming_cross_validate, require_choice, require_seed, warn
+from .folding import Folding, FoldRequest
 from .gaussian.base import MemoryBudget
 from .inference.ep import EP
 from .inference.laplace import Laplace
@@ -17,7 +18,7 @@ from .models.data import Arguments
 from .models.likelihood import is_gaussian
 from .models.problem import Problem, Snapshot
 from .models.read import check_reading, read_model
-from .posterior import Grouping, Posterior, estimator_for
+from .posterior import Posterior, estimator_for
 from .posteriors.base import ModelPosterior
 from .posteriors.gaussian import GaussianPosterior
 from .posteriors.lists import require_alike, split_list
@@ -102,7 +103,8 @@ def infer(
         Posterior(inference='Laplace', n=20, log_evidence=-11.863, converged=True)
     """
     given = Arguments(model, likelihood, x, y, likelihood_kwargs, inducing_points)
-    return _infer(given, _Plan.of(inference, hyperparameters, seed, Workers(n_jobs, progress)))[0]
+    plan = _Plan.of(inference, hyperparameters, seed, Workers(n_jobs, progress))
+    return _infer(given, plan, FoldRequest())[0]
 
 
 def loo(
@@ -114,6 +116,8 @@ def loo(
     method: str = "auto",
     marginals: str | None = None,
     groups: Any = None,
+    splits: Any = None,
+    joint: bool = False,
     max_refits: int | None = None,
     reweight: bool = True,
     truncation: float | None = None,
@@ -126,7 +130,7 @@ def loo(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> LOOResult:
-    """Cross-validate a model by leaving out one row, or one group, at a time.
+    """Cross-validate a model by leaving out one row at a time, or groups, or any splits.
 
     This is `infer(...).loo(...)`. The model is left as it was.
 
@@ -145,6 +149,10 @@ def loo(
             by default, or for the predictions of "exact".
         groups: A label for each row, such as an integer or a string. Each point is then
             predicted from the data outside its group.
+        splits: Which rows each fold removes and scores: one of `gloo.splits`, such as
+            `Future` or `Buffer`; a scikit-learn splitter, which is given any `groups`; or a
+            list of (train, test) pairs of indices or masks.
+        joint: Whether the rows of a group are scored by their joint density, which they share.
         max_refits: The most points, or groups, that "auto" computes exactly for each model,
             worst first. The other doubtful ones are flagged. By default there is no limit.
         reweight: Whether importance weights take each point out of the posterior of
@@ -198,15 +206,18 @@ def loo(
     given = Arguments(model, likelihood, x, y, likelihood_kwargs, inducing_points)
     plan = _Plan.of(inference, hyperparameters, seed, Workers(n_jobs, progress))
     plan = replace(plan, kept_vectors=estimator.kept_vectors)
-    posterior, grouping = _infer(given, plan, estimator, groups)
-    return posterior._cross_validate(estimator, grouping)
+    request = FoldRequest(groups, splits, joint)
+    posterior, folding = _infer(given, plan, request, estimator)
+    if request.needs_posterior:
+        folding = posterior._admit(estimator, request)
+    return posterior._cross_validate(estimator, folding)
 
 
 @without_gradients()
 @naming_cross_validate()
 def _infer(
-    given: Arguments, plan: "_Plan", estimator: Estimator | None = None, groups: Any = None
-) -> tuple[Posterior, Grouping]:
+    given: Arguments, plan: "_Plan", request: FoldRequest, estimator: Estimator | None = None
+) -> tuple[Posterior, Folding]:
     """Read, check, evaluate and solve. What the estimator cannot do is refused before the work."""
     model = given.model
     if not isinstance(model, nn.Module):
@@ -214,10 +225,10 @@ def _infer(
     listed = isinstance(model, AbstractModelList)
     with seeded(model, plan.seed):
         read = [read_model(one, plan.rule) for one in (split_list(given) if listed else [given])]
-        grouping = Grouping.of([snapshot for snapshot, _ in read], groups)
+        folding = Folding.of_models([snapshot for snapshot, _ in read], request, None)
         problems = [
-            plan.evaluate(*pair, estimator, splits)
-            for pair, splits in zip(read, grouping.splits, strict=True)
+            plan.evaluate(*pair, estimator, layers)
+            for pair, layers in zip(read, folding.layers, strict=True)
         ]
     if len(problems) > 1:
         require_alike(problems)
@@ -229,7 +240,7 @@ def _infer(
     for part in parts:
         for warning in part.diagnostics.warnings():
             warn(warning)
-    return Posterior(parts, plan.workers), grouping
+    return Posterior(parts, plan.workers), folding
 
 
 @dataclass(frozen=True)
@@ -291,7 +302,7 @@ class _Plan:
         return PosteriorKind(rule, treatment_of(settings), exact)
 
     def evaluate(
-        self, snapshot: Snapshot, rule: SiteRule, estimator: Estimator | None, splits: Splits
+        self, snapshot: Snapshot, rule: SiteRule, estimator: Estimator | None, layers: list[Splits]
     ) -> Problem:
         """Evaluate one model's kernel, once the whole request is known to be possible."""
         kind = self.kind(snapshot, rule)
@@ -309,10 +320,12 @@ class _Plan:
             if not kind.exact_cavities:
                 budget.require_sweeps()
             if estimator is not None:
-                estimator.require_memory(budget, kind, splits)
+                for splits in layers:
+                    estimator.require_memory(budget, kind, splits)
 
         if estimator is not None:
-            estimator.check(snapshot, kind, splits)
+            for splits in layers:
+                estimator.check(snapshot, kind, splits)
         problem = snapshot.evaluate(admit=admit, progress=self.workers.progress)
         check_reading(problem, own_inference=self.rule is None)
         return problem

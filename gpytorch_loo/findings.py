@@ -26,6 +26,17 @@ TREATMENTS = {
     "joint": "sampled with the latent values",
 }
 
+#: What each kind of split leaves out, as a format string over its figures
+SCHEMES = {
+    "groups": "leaving out each group",
+    "folds": "in {folds}",
+    "future": "by forecasts from at least {distance} before",
+    "buffer": "leaving out all rows within {distance}",
+    "matched": "leaving out buffers that match the distances to {targets}",
+    "correlated": "leaving out the {count} most correlated with each",
+    "entries": "leaving out one entry at a time",
+}
+
 # Findings that flag rows
 
 UNCONVERGED = Finding(
@@ -72,7 +83,7 @@ OTHER_OBJECTIVE = Finding(
 FEW_WEIGHTS = Finding(
     "weights",
     "Too few values of the hyperparameters carry the importance weights at {points}.",
-    "Use k-fold, which redoes the hyperparameter step: method='exact', "
+    "Use method='exact', which redoes the hyperparameter step in each fold. For k-fold, add "
     "groups=torch.arange(n) % 10.",
 )
 FEW_GIVEN_WEIGHTS = Finding(
@@ -144,6 +155,11 @@ POOR_INTEGRAL = Finding(
     "Check those observations, and that the likelihood is finite and continuous in f.",
 )
 
+POOR_JOINT_INTEGRAL = Finding(
+    "joint quadrature",
+    "The joint density of the group could not be integrated to 0.05 nats at {points}.",
+    "Use method='exact', smaller groups, or joint=False.",
+)
 FIT_FAILED = Finding(
     "fit",
     "The fit of the hyperparameters did not converge without {points}.",
@@ -247,15 +263,6 @@ BREAKDOWN = Finding(
 # Findings about fitting the hyperparameters again
 
 
-def _optimism(nats: Tensor, count: int, large: Tensor) -> str:
-    least, most = (f"{float(end):,.2f}" for end in nats.aminmax())
-    total = most if least == most else f"{least} to {most}"
-    text = (
-        f"Holding the {counted(count, 'parameter')} fixed would make elpd too high by {total} nats."
-    )
-    return text + (f" Half of that optimism is at {name_rows(large)}." if bool(large.any()) else "")
-
-
 def _one_optimum(tried: int) -> str:
     folds = f" and in {counted(tried, 'fold')}" if tried else ". No fold was tried"
     return (
@@ -264,7 +271,6 @@ def _one_optimum(tried: int) -> str:
     )
 
 
-OPTIMISM = Finding("optimism", _optimism, warning=None)
 ONE_OPTIMUM = Finding("one optimum", _one_optimum, warning=None)
 SEVERAL_OPTIMA = Finding(
     "several optima",
@@ -311,6 +317,18 @@ FEATURE_NETWORK = Finding(
     "were trained on these rows they remember each y, and the score is no guide.",
     "Use gloo.cross_validate. If the network was trained on other data, freeze it with "
     "requires_grad_(False).",
+)
+
+SHARED_MODULE = Finding(
+    "shared module",
+    "`train` returned the same {name} in several folds, so it may have been trained on the rows "
+    "that it predicts.",
+    "Build the model and likelihood inside `train`. Freeze a part that was trained on other data.",
+)
+NO_NOISE = Finding(
+    "no noise",
+    "The model's own `posterior` adds no observation noise, so the scores have none.",
+    warning=None,
 )
 
 # Findings about the estimate as a whole

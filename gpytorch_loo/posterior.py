@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from gpytorch.distributions import MultivariateNormal
@@ -11,10 +11,10 @@ from torch import Tensor
 from . import findings
 from .diagnostics import Diagnostics
 from .errors import UnsupportedModelError, require_choice
+from .folding import Folding, FoldRequest
+from .inference.ep import EP
 from .marginals.corrections import require_kind
-from .models.groups import group_labels, group_names
 from .models.modules import never_fitted, unusual_parameters
-from .models.problem import Snapshot
 from .models.row_parameters import rows_with_parameters
 from .posteriors.base import ModelPosterior, NewData
 from .posteriors.gaussian import GaussianPosterior
@@ -26,14 +26,12 @@ from .results.densities import MarginalDensities
 from .results.result import LOOResult
 from .seeding import without_gradients
 from .storage import read_format, with_format
-from .tables import RowLabels, joined_labels, row_labels, shared_labels
 from .validation import METHODS
-from .validation.combine import joined
-from .validation.estimate import MOMENTS, Estimate, observed_rows, predictive_of
+from .validation.combine import averaged, joined
+from .validation.estimate import Estimate, observed_rows, predictive_of
 from .validation.estimator import Estimator
 from .validation.marginals import require_marginal_memory, require_one_latent
-from .validation.splits import Groups, Splits
-from .validation.spread import standard_error
+from .validation.splits import Splits
 from .validation.waic import WAIC
 from .workers import Workers
 
@@ -43,11 +41,6 @@ _KINDS: dict[str, Any] = {
     "sampled": SampledPosterior,
     "refit": RefitPosterior,
 }
-_FROM_ESTIMATE = (
-    *("pointwise", *MOMENTS, "refitted", "error_estimate", "optimism"),
-    *("elbo_gap", "pareto_k", "relative_ess", "mc_error"),
-)
-_NOISE, _NOISE_SHARE = 0.5, 0.1  # a Monte Carlo error that is let pass: in nats, or of `se`
 
 
 def estimator_for(method: str, **options: Any) -> Estimator:
@@ -64,36 +57,6 @@ def estimator_for(method: str, **options: Any) -> Estimator:
                 f"{method!r}. Remove one."
             )
     return METHODS[method](name=method, **given)
-
-
-class Grouping(NamedTuple):
-    """The user's `groups`, checked, and the folds that they give each model."""
-
-    splits: list[Splits]
-    labels: Tensor | None  # of the result's rows. None if each row is alone.
-    names: tuple[Any, ...] | None  # the user's, for each label
-    row_labels: RowLabels | None  # the user's pandas index
-
-    @staticmethod
-    def of(snapshots: Sequence[Snapshot], groups: Any) -> "Grouping":
-        """Read `groups`, which has a label for each row of the result."""
-        data = [snapshot.data for snapshot in snapshots]
-        shared = len(data) == 1 or share_rows(snapshots)
-        index = data[0].labels if shared else joined_labels([one.labels for one in data])
-        if groups is None:
-            return Grouping([Groups.of_rows(one.targets) for one in data], None, None, index)
-        sizes = [one.targets.shape[-1] for one in data]
-        labels = group_labels(groups, sizes[0] if shared else sum(sizes), data[0].targets.device)
-        index = shared_labels({"x": index, "groups": row_labels(groups)})
-        each = (
-            [labels] * len(data)
-            if shared
-            else [part.unique(return_inverse=True)[1] for part in labels.split(sizes)]
-        )
-        names = group_names(groups, labels)
-        return Grouping(
-            list(map(Groups, each)), labels if len(names) < len(labels) else None, names, index
-        )
 
 
 class Posterior:
@@ -253,12 +216,14 @@ class Posterior:
         method: str = "auto",
         marginals: str | None = None,
         groups: Any = None,
+        splits: Any = None,
+        joint: bool = False,
         max_refits: int | None = None,
         reweight: bool = True,
         truncation: float | None = None,
         interval: float | None = None,
     ) -> LOOResult:
-        """Cross-validate by leaving out one row, or one group, at a time.
+        """Cross-validate by leaving out one row at a time, or groups, or any splits.
 
         Args:
             method: "cavity" removes each point's site from the posterior (Vehtari et al. 2016,
@@ -271,6 +236,10 @@ class Posterior:
                 by default, or for the predictions of "exact".
             groups: A label for each row, such as an integer or a string. Each point is then
                 predicted from the data outside its group.
+            splits: Which rows each fold removes and scores: one of `gloo.splits`, such as
+                `Future` or `Buffer`; a scikit-learn splitter, which is given any `groups`; or a
+                list of (train, test) pairs of indices or masks.
+            joint: Whether the rows of a group are scored by their joint density, which they share.
             max_refits: The most points, or groups, that "auto" computes exactly for each model,
                 worst first. The other doubtful ones are flagged. By default there is no limit.
             reweight: Whether importance weights take each point out of the posterior of
@@ -302,7 +271,9 @@ class Posterior:
             truncation=truncation,
             interval=interval,
         )
-        return self._cross_validate(estimator, self._admit(estimator, groups))
+        return self._cross_validate(
+            estimator, self._admit(estimator, FoldRequest(groups, splits, joint))
+        )
 
     def waic(
         self, *, form: str = "variance", marginals: str = "local", reweight: bool = True
@@ -334,58 +305,47 @@ class Posterior:
         """
         kind = "local" if marginals is None else marginals
         estimator = WAIC(name="waic", marginals=kind, reweight=reweight, form=form)
-        return self._cross_validate(estimator, self._admit(estimator, None))
+        return self._cross_validate(estimator, self._admit(estimator, FoldRequest()))
 
-    def _admit(self, estimator: Estimator, groups: Any) -> Grouping:
-        """Refuse what the estimator cannot do with this posterior and these groups."""
-        grouping = Grouping.of([part.problem for part in self._parts], groups)
-        for part, splits in zip(self._parts, grouping.splits, strict=True):
-            estimator.check(part.problem, part.kind, splits)
-            estimator.require_memory(part.problem.prior.budget, part.kind, splits)
-        return grouping
+    def _admit(self, estimator: Estimator, request: FoldRequest) -> Folding:
+        """Refuse what the estimator cannot do with this posterior and these folds."""
+        folding = Folding.of_models([part.problem for part in self._parts], request, lambda: self)
+        for part, layers in zip(self._parts, folding.layers, strict=True):
+            for splits in layers:
+                estimator.check(part.problem, part.kind, splits)
+                estimator.require_memory(part.problem.prior.budget, part.kind, splits)
+        return folding
 
     @without_gradients()
-    def _cross_validate(self, estimator: Estimator, grouping: Grouping) -> LOOResult:
-        """Apply the estimator to each model, build the result, and warn of what is doubtful."""
-        problems, groups = [part.problem for part in self._parts], grouping.labels
-        each = [
-            _estimate(part, estimator, splits, self._workers)
-            for part, splits in zip(self._parts, grouping.splits, strict=True)
-        ]
-        estimate = each[0] if len(each) == 1 else joined(each, same_rows=self._side_by_side)
-        observed = self._joined(
-            [observed_rows(p, e.pointwise) for p, e in zip(problems, each, strict=True)]
-        )
-        observed = observed.any(-1) if self._side_by_side else observed
-        diagnostics, converged = estimate.diagnostics.found, self.converged
-        if estimate.mc_error is not None:
-            se = standard_error(estimate.pointwise, observed, groups).nan_to_num(0, 0)
-            large = converged and bool(
-                (estimate.mc_error > (_NOISE_SHARE * se).clamp_min(_NOISE)).any()
+    def _gaussian_parts(self) -> list[GaussianPosterior]:
+        """Return each model's Gaussian posterior at the hyperparameters that the model had."""
+        return [
+            part
+            if isinstance(part, GaussianPosterior)
+            else GaussianPosterior.solve(
+                part.problem, part.kind.rule or part.problem.rule(EP()), False
             )
-            finding = findings.LARGE_MONTE_CARLO_ERROR if large else findings.MONTE_CARLO_ERROR
-            diagnostics = diagnostics.plus(finding(nats=float(estimate.mc_error.max())))
-        # `infer` has warned about the inference already, and so about the rows where it failed.
-        told = [one for part in self._parts for one in part.diagnostics]
-        fresh = Diagnostics(one for one in diagnostics if one not in told)
-        if not converged:
-            failed = fresh.of(findings.UNCONVERGED).flagged(observed)
-            fresh = fresh.map_rows(lambda rows: rows & ~failed)
-        fresh.warn_of_reliability(groups)
+            for part in self._parts
+        ]
+
+    @without_gradients()
+    def _cross_validate(self, estimator: Estimator, folding: Folding) -> LOOResult:
+        """Apply the estimator to each model, and build the result."""
+        problems = [part.problem for part in self._parts]
+        each = [
+            _estimate(part, estimator, layers, self._workers)
+            for part, layers in zip(self._parts, folding.layers, strict=True)
+        ]
+        pairs = list(zip(problems, each, strict=True))
+        observed = self._joined([observed_rows(p, estimate.pointwise) for p, estimate in pairs])
         marginals = getattr(estimator, "marginals", None) if self._parts[0].kind.rule else None
-        return LOOResult(
-            **{name: getattr(estimate, name) for name in _FROM_ESTIMATE},
-            converged=converged,
-            _training=estimate.training,
-            _diagnostics=diagnostics,
-            _groups=groups,
-            _group_names=grouping.names,
-            _row_labels=grouping.row_labels,
-            _observed=None if bool(observed.all()) else observed,
-            _basis=estimate.basis,
+        return folding.result(
+            each[0] if len(each) == 1 else joined(each, same_rows=self._side_by_side),
+            observed.any(-1) if self._side_by_side else observed,
+            Diagnostics(one for part in self._parts for one in part.diagnostics),
             _inference=self._inference,
             _method=(estimator.name, marginals, getattr(estimator, "form", None)),
-            _predictives=tuple(map(predictive_of, problems, each)),
+            _predictives=tuple(predictive_of(p, p.density.law, estimate) for p, estimate in pairs),
         )
 
     @property
@@ -417,10 +377,12 @@ class Posterior:
 
 
 def _estimate(
-    part: ModelPosterior, estimator: Estimator, splits: Splits, workers: Workers
+    part: ModelPosterior, estimator: Estimator, layers: list[Splits], workers: Workers
 ) -> Estimate:
     """Return one model's estimate, with what must be said of the model itself."""
-    problem, estimate = part.problem, estimator.apply(part, splits, workers)
+    problem, each = part.problem, [estimator.apply(part, splits, workers) for splits in layers]
+    masks = [splits.scored for splits in layers]
+    estimate = averaged(each, masks, columns=problem.columns) if each[1:] else each[0]
     estimate = estimate.plus(*problem.source.diagnostics)
     how = part.kind.hyperparameters
     forgets = how != "fixed" and (how != "mode" or estimator.refits_every_fold)

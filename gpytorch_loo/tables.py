@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from .errors import ReliabilityWarning, warn
 
@@ -139,3 +140,16 @@ def joined_labels(parts: Sequence[RowLabels | None]) -> RowLabels | None:
     if len(indexes) < len(parts):
         return None
     return row_labels(pd.DataFrame(index=indexes[0].append(indexes[1:])))
+
+
+def take_rows(value: Any, index: np.ndarray[Any, Any], axis: int = 0) -> Any:
+    """Return a copy of some rows, in the same kind of container. Only arrays have an `axis`."""
+    if isinstance(value, torch.Tensor):
+        return value.index_select(axis, torch.as_tensor(index, device=value.device))
+    if isinstance(value, pd.DataFrame | pd.Series):
+        return value.iloc[index].copy()
+    if isinstance(value, list | tuple | range):
+        return [value[row] for row in index.tolist()]
+    if isinstance(value, np.ndarray):
+        return value.take(index, axis)
+    return value.take(index) if hasattr(value, "take") else value[index]

@@ -51,6 +51,7 @@ class Recipe:
     method: str = "exact"
     ard: bool = False
     priors: bool = True
+    noise_prior: bool = False
     constant_mean: bool = False
     kernel: Any = RBFKernel
     keywords: dict = field(default_factory=dict)
@@ -65,7 +66,8 @@ class Recipe:
         )
         kernel = ScaleKernel(radial, outputscale_prior=prior)
         parts = kernel, gpytorch.means.ConstantMean() if self.constant_mean else None
-        likelihood = LIKELIHOODS[self.family]().double()
+        noise = {"noise_prior": LogNormalPrior(-2.0, 0.5)} if self.noise_prior else {}
+        likelihood = LIKELIHOODS[self.family](**noise).double()
         if self.method == "exact":
             model = Exact(x, y, likelihood, *parts)
             mll = gpytorch.mlls.ExactMarginalLogLikelihood(likelihood, model)

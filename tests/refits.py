@@ -6,7 +6,7 @@ from unittest import mock
 import torch
 
 import gpytorch_loo as gloo
-from gpytorch_loo.posterior import Grouping
+from gpytorch_loo.folding import Folding, FoldRequest
 from gpytorch_loo.validation.cavity import cavities
 from gpytorch_loo.validation.estimate import score
 from gpytorch_loo.validation.refit import refit
@@ -17,7 +17,9 @@ from gpytorch_loo.workers import Workers
 def plain(posterior, groups=None):
     """The result when every fold gets the package's plain refit."""
     (part,) = posterior._parts
-    cv = part.on(Grouping.of([part.problem], groups).splits[0], Workers())
+    cv = part.on(
+        Folding.of_models([part.problem], FoldRequest(groups), None).layers[0][0], Workers()
+    )
     return score(cv, refit(cv, cavities(cv), cv.mask(True)))
 
 

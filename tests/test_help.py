@@ -28,7 +28,7 @@ def is_ours(item):
 
 def public_objects():
     """Yield each exported name with its object, and then a class's public members."""
-    for module in (gloo, gloo.likelihoods, gloo.plots):
+    for module in (gloo, gloo.likelihoods, gloo.plots, gloo.splits):
         for name in module.__all__:
             item = getattr(module, name)
             yield name, item

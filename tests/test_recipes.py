@@ -8,10 +8,9 @@ import gpytorch_loo as gloo
 from docs.recipes.adapter import HeldDataAdapter
 from docs.recipes.estimator import LeverageLOO
 from docs.recipes.likelihood import ExponentialLikelihood
-from docs.recipes.split import Neighbourhoods
+from docs.recipes.split import Nearby
 from docs.recipes.structure import EvenGridKernel, ToeplitzPrior, ToeplitzSource
 from gpytorch_loo.models import adapter, read
-from gpytorch_loo.posterior import Grouping, estimator_for
 from gpytorch_loo.validation import METHODS
 from tests.models import Prior, close, half_t, rbf
 from tests.problems import problem
@@ -95,9 +94,8 @@ def test_a_new_split_equals_a_loop_without_the_removed_rows(
 ):
     x, y, likelihood, _ = problem(kind)
     half_t(kernel := rbf(), "outputscale", 2.0)
-    splits, model = Neighbourhoods(torch.arange(len(y)), radius), Prior(kernel)
-    posterior = gloo.infer(model, likelihood, x, y, **options)
-    result = posterior._cross_validate(estimator_for(method), Grouping([splits], None, None, None))
+    model = Prior(kernel)
+    result = gloo.loo(model, likelihood, x, y, method=method, splits=Nearby(radius), **options)
     for row in (0, 4, 11):
         keep = (torch.arange(len(y)) - row).abs() > radius
         fold = gloo.infer(model, likelihood, x[keep], y[keep], **options)

@@ -15,7 +15,7 @@ import gpytorch_loo as gloo
 from gpytorch_loo import storage
 from tests import loops, oracles
 from tests.datasets import HERE
-from tests.models import Exact, Prior, Variational, close, half_t, rbf, trainable
+from tests.models import Exact, Prior, Variational, close, double, half_t, rbf, trainable
 from tests.problems import BUILDERS, OURS, outliers, problem
 from tests.tiers import slow
 
@@ -68,6 +68,12 @@ def one_for_each_law():
     yield gloo.loo(SingleTaskGP(x, y, outcome_transform=Log()))
 
 
+def results_of_splits():
+    x, y, noise, _ = problem("gaussian")
+    yield gloo.loo(Exact(x, y, noise), splits=gloo.splits.Future(x[:, 0], steps=2))
+    yield gloo.cross_validate(SingleTaskGP, x.sigmoid(), y[:, None], groups=torch.arange(12) % 2)
+
+
 def write_current_format():
     """Run this once, when `storage.FORMAT` is raised."""
     x, y, model, mll = build()
@@ -87,6 +93,7 @@ def write_current_format():
         "marginals": (densities := gloo.infer(model).marginals("fact"), densities.mean.tolist()),
         "sparse": trainable("ep", *problem("probit")[:3], inducing_points=x[:3])[1],
         "checks": [(own, own.pit().tolist()) for own in one_for_each_law()],
+        "splits": [(own, str(own), own.pit().tolist()) for own in results_of_splits()],
         "data": (x, y),
         "pointwise": result.pointwise.tolist(),
         "summaries": [float(value) for value in (result.elpd, result.se, result.p_loo)],
@@ -126,6 +133,9 @@ def test_stored_objects_open_whole(number):
     close(stored["result"].to_frame()["pointwise"].tolist(), stored["pointwise"])
     for result, pit in stored.get("checks", []):
         close(result.pit(), pit, 1e-6)
+    for result, text, pit in stored.get("splits", []):
+        close(result.pit().nan_to_num(-1), double(pit).nan_to_num(-1), 1e-6)
+        assert str(result).split("\n\n")[:2] == text.split("\n\n")[:2]
     x, y = stored["data"]
     close(objective(objective.model(x), y), stored["record"].value, 1e-6)
     assert stored["laplace"].loo().converged

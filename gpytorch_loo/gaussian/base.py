@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ..memory import require_memory, retain_pages, spare_entries
 from .members import Members
-from .triangular import diagonal
+from .triangular import diagonal, submatrix
 
 _MATRICES = 5  # the prior, the factor, the covariance, its square, and one fold's factor
 _MIXTURE_MATRICES = 8  # the five above, the prior at the model's hyperparameters, and a gradient's
@@ -27,6 +27,8 @@ ARRAYS_A_FOLD, ARRAYS_A_POINT = 150, 10
 _CPU_ENTRIES, _OTHER_ENTRIES, _MIN_ROWS, _MIN_BATCH_ROWS = 2**16, 2**23, 192, 16
 # The cost of removing a group from the posterior grows with its size. A refit's does not.
 SMALL_GROUP, _FEW_FOLDS = 8, 12
+# A row that is removed but not scored costs about one part in `_IDLE_ROWS` of a scored one.
+_IDLE_ROWS, _SMALL_BUFFER = 16, 64
 # A large matrix keeps the cores busy alone, so only small ones are stacked.
 _FIT_ENTRIES, _GRADIENT_MATRICES, _MAX_FITS = 2**19, 24, 128
 _STACK_ENTRIES, _STACK_MATRICES, _MAX_STACK = 2**21, 8, 16
@@ -142,6 +144,13 @@ class Covariance(ABC):
         """Return the held-out marginals without each fold's sites, and a mask of proper folds."""
 
     @abstractmethod
+    def among(self, members: Members, *, cavity: bool) -> Tensor:
+        """Return the covariance of all the latent values of each fold's rows, row by row.
+
+        With `cavity`, the fold's sites are removed first.
+        """
+
+    @abstractmethod
     def log_share(self, members: Members) -> Tensor:
         """Return log |I - S T| over each fold's rows, for this covariance S: (folds, ..., 1)."""
 
@@ -194,6 +203,18 @@ class SitePosterior(ABC):
             width: The likelihood's width at each row, or None for a log-concave likelihood.
         """
         return None
+
+    @abstractmethod
+    def given_first(self, order: Tensor, counts: Tensor) -> tuple[Marginals, Tensor]:
+        """Predict some rows from the sites of the rows before them in an order, and no others.
+
+        Args:
+            order: The index of some rows. Its last k entries are predicted.
+            counts: For each of those k, how many rows from the start of `order` it is given.
+
+        Returns:
+            The k marginals, and the mask of those that are proper.
+        """
 
     @abstractmethod
     def joint(self) -> Tensor:
@@ -301,17 +322,26 @@ class MemoryBudget:
         """The most rows in a fold for which updating the posterior is faster than a refit."""
         return max(SMALL_GROUP, min(self.shape[-1], self.rank) // _FEW_FOLDS)
 
-    def folds(self, size: int) -> int:
-        """Return how many folds that remove `size` rows each make a chunk."""
+    @property
+    def widest_buffer(self) -> int:
+        """The same as `widest_worthwhile`, but counting the removed rows that are not scored."""
+        buffer = min(self.widest, max(_SMALL_BUFFER, self.shape[-1] // 4))
+        return max(self.widest_worthwhile, buffer)
+
+    def folds(self, size: int, scored: int | None = None) -> int:
+        """Return how many folds make a chunk, if each removes `size` rows and scores so many."""
+        # Most products involve only the scored rows.
+        busy = self.outputs * max(min(scored or size, size), size // _IDLE_ROWS)
         size, entries = size * self.outputs, self.outputs * math.prod(self.shape)
         cached = _CPU_ENTRIES if self.device.type == "cpu" else _OTHER_ENTRIES
         rows = max(max(cached, _MIN_ROWS * self._matrix[-2]) // entries, _MIN_BATCH_ROWS)
         fitting = self._spare / (entries * (ARRAYS_A_FOLD + ARRAYS_A_POINT * size))
-        return max(1, int(min(rows // size, fitting)))
+        return max(1, int(min(rows // busy, fitting)))
 
     def cavities(self, size: int) -> int:
         """Return how many such folds make a chunk if only their cavities are needed."""
-        return self.folds(size)
+        entries = math.prod(self.shape[:-1]) * (size * self.outputs) ** 2
+        return max(1, int(min(_STACK_ENTRIES, self._spare) // (_STACK_MATRICES * entries)))
 
     def retain(self, folds: int) -> None:
         """Ask the allocator to keep the memory that chunks of this many folds will reuse."""
@@ -405,6 +435,14 @@ class Prior(ABC):
             return self
         where = torch.unravel_index(index, self.shape[:-1])
         return DensePrior(self.mean[where], self.matrix().expand(*self.shape, -1)[where])
+
+    def at_rows(self, index: Tensor) -> "Prior":
+        """Return the prior of the rows in a one-dimensional index."""
+        from .dense import DensePrior
+
+        return DensePrior(
+            self.mean[..., index], submatrix(self.matrix(), index, index).contiguous()
+        )
 
     def cross_matrix(self, cross: Tensor) -> Tensor:
         """Return the covariance with m new points, (..., n, m), from a `cross` of `reduction`."""

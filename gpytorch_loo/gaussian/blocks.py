@@ -16,9 +16,8 @@ from torch import Tensor
 from ..memory import require_memory
 from .base import Covariance, Marginals, MemoryBudget, Prior, SitePosterior, Sites, Step
 from .dense import DenseCovariance, DensePosterior, DensePrior
-from .folds import Folds
-from .members import Members
-from .triangular import diagonal_blocks, times
+from .members import Members, flat_index
+from .triangular import diagonal_blocks, submatrix, times
 
 
 def flat(vector: Tensor) -> Tensor:
@@ -73,6 +72,12 @@ class BlockPrior(Prior):
     def variance(self) -> Tensor:
         blocks = diagonal_blocks(self.covariance, self.outputs)
         return leading_blocks(blocks.expand(*self.shape, -1, -1))
+
+    def at_rows(self, index: Tensor) -> Prior:
+        values = flat_index(index, self.outputs)
+        return BlockPrior(
+            self.mean[..., index], submatrix(self.covariance, values, values).contiguous()
+        )
 
     def condition(self, sites: Sites) -> "BlockPosterior":
         return BlockPosterior(self, sites)
@@ -145,6 +150,14 @@ class BlockPosterior(SitePosterior):
     def covariance(self) -> Covariance:
         return _BlockCovariance(self._dense.joint(), self)
 
+    def given_first(self, order: Tensor, counts: Tensor) -> tuple[Marginals, Tensor]:
+        size = self.axes.outputs
+        flat_counts = (size * counts).repeat_interleave(size)
+        (mean, blocks), proper = self._dense.given_first(flat_index(order, size), flat_counts, size)
+        index = order[-len(counts) :].expand(*mean.shape[:-1], -1)
+        blocks = blocks.view(*index.shape, size, size)
+        return self.axes.marginals(mean, blocks, Members(index, index >= 0)), proper[..., ::size]
+
     def joint(self) -> Tensor:
         return self.axes.matrix_into(self._dense.joint(), back=True)
 
@@ -162,6 +175,14 @@ class _BlockCovariance(DenseCovariance):
         self._axes = posterior.axes
 
     def cavities(self, members: Members) -> tuple[Marginals, Tensor]:
-        folds = Folds.without(self._summary, self, members.latents(self._axes.outputs))
-        blocks = folds.held_out_blocks(folds.rows, self._axes.outputs)
-        return self._axes.marginals(folds.members.pick(folds.mean), blocks, members), folds.proper
+        (mean, covariance), proper = self._cavity(members.latents(self._axes.outputs))
+        blocks = diagonal_blocks(covariance, self._axes.outputs)
+        return self._axes.marginals(mean, blocks, members), proper
+
+    def among(self, members: Members, *, cavity: bool) -> Tensor:
+        size, vectors = self._axes.outputs, self._axes.vectors
+        rotated = super().among(members.latents(size), cavity=cavity)
+        vectors = members.pick_rows(vectors.flatten(-2)).unflatten(-1, (size, size))
+        tiles = rotated.unflatten(-1, (-1, size)).unflatten(-3, (-1, size))
+        tiles = torch.einsum("...iab,...ibjd,...jcd->...iajc", vectors, tiles, vectors)
+        return tiles.flatten(-4, -3).flatten(-2)

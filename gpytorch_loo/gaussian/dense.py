@@ -14,8 +14,9 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from .base import Covariance, Marginals, Prior, SitePosterior, Sites, Step, Summary
-from .folds import Folds, block_log_share
+from .folds import block_log_share, cavity_block
 from .members import Members
+from .sequential import Chain
 from .triangular import (
     diagonal,
     factor_,
@@ -25,6 +26,7 @@ from .triangular import (
     lower_gram,
     off_diagonal_squares,
     site_roots,
+    submatrix,
     times,
 )
 
@@ -44,7 +46,7 @@ class DensePosterior(SitePosterior):
     """The posterior of any prior, from its dense covariance. L^-1 overwrites L to save memory."""
 
     def __init__(self, prior: Prior, sites: Sites) -> None:
-        self._covariance = prior.matrix()
+        self._mean, self._covariance = prior.mean, prior.matrix()
         self._factor = factor = DenseFactor(self._covariance, sites.precision)
         precision, positive = sites.precision, factor.roots.square()
 
@@ -100,6 +102,25 @@ class DensePosterior(SitePosterior):
         diagonal(blocks).copy_(self.summary.marginals.variance.view_as(roots))
         return blocks
 
+    def given_first(self, order: Tensor, counts: Tensor, size: int = 1) -> tuple[Marginals, Tensor]:
+        """With a `size` above one, the variances are diagonal blocks of that size."""
+        given, first = order[: int(counts.max())], len(order) - len(counts)
+        (precision, shift), targets = self.summary.sites, order[first:]
+        slope = (shift - precision * self._mean)[..., given]
+        chain = Chain.of(submatrix(self._covariance, order, given), precision[..., order], slope)
+        rise, fall = chain.updates_(chain.lower[..., first:, :], counts, size)
+        roots, index = chain.roots[..., first:], targets.view(-1, size)
+        variance = self._covariance[..., index.unsqueeze(-1), index.unsqueeze(-2)]
+        scales = roots.unflatten(-1, (-1, size))
+        variance = variance - fall.view(*scales.shape, size) / scales.unsqueeze(
+            -1
+        ) / scales.unsqueeze(-2)
+        diagonal(variance).clamp_min_(0)  # only rounding can take it below zero
+        variance = variance.flatten(-3) if size == 1 else variance
+        return Marginals(
+            self._mean[..., targets] + rise / roots, variance
+        ), counts <= chain.proper_up_to
+
     def joint(self) -> Tensor:
         # Off the diagonal it is -S^-1 B^-1 S^-1, which unlike K - K S B^-1 S K does not cancel.
         roots, correction = self._factor.roots, self._factor.latent_correction
@@ -144,19 +165,29 @@ class DenseCovariance(Covariance):
     def squared_times(self, vectors: Tensor) -> Tensor:
         return fold_product(self._squares, vectors)
 
+    def _block(self, members: Members) -> Tensor:
+        index, n = members.index, self._matrix.shape[-1]
+        first = torch.arange(0, self._matrix.numel(), n * n, device=index.device)
+        rows = n * index + first.view(*self._matrix.shape[:-2], 1)
+        return self._matrix.take(rows.unsqueeze(-1) + index.unsqueeze(-2))
+
+    def _cavity(self, members: Members) -> tuple[Marginals, Tensor]:
+        return cavity_block(self._summary, self._block(members), members)
+
     def cavities(self, members: Members) -> tuple[Marginals, Tensor]:
-        folds = Folds.without(self._summary, self, members)
-        return folds.held_out, folds.proper
+        (mean, covariance), proper = self._cavity(members)
+        return Marginals(mean, diagonal(covariance)), proper
+
+    def among(self, members: Members, *, cavity: bool) -> Tensor:
+        return self._cavity(members)[0].variance if cavity else self._block(members)
 
     def log_share(self, members: Members) -> Tensor:
-        index, summary = members.index, self._summary
-        block = self.rows(index).gather(-1, index.unsqueeze(-2).expand(*index.shape, -1))
-        precision = members.pick(summary.sites.precision) * members.real
-        retained = members.pick(summary.retained).where(members.real, 1)
-        return block_log_share(block, precision, retained)
+        precision = members.pick(self._summary.sites.precision) * members.real
+        retained = members.pick(self._summary.retained).where(members.real, 1)
+        return block_log_share(self._block(members), precision, retained)
 
     def cavity_means(self, members: Members) -> Tensor:
-        return Folds.without(self._summary, self, members).held_out.mean
+        return self._cavity(members)[0].mean
 
 
 class _EvidenceGradient(torch.autograd.Function):

@@ -2,8 +2,8 @@
 
 Removing the sites of a group G adds a term of rank |G| to the posterior covariance, so every
 fold is known from the rows of that one matrix. Folds are on a leading axis. Vectors over all
-points are (folds, ..., n), vectors over held-out points (folds, ..., g), and scalars
-(folds, ..., 1).
+points are (folds, ..., n), vectors over the removed points (folds, ..., g), vectors over the scored
+points (folds, ..., s), and scalars (folds, ..., 1).
 """
 
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .base import Covariance, Marginals, Summary
 from .members import Members
-from .triangular import diagonal, diagonal_blocks, inverse, log_abs_det, site_roots
+from .triangular import diagonal, diagonal_blocks, inverse, log_abs_det, site_roots, times
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,9 @@ class Folds:
             loss, proper = (precision * retained).unsqueeze(-1), retained > 0
             rows /= retained.unsqueeze(-1)
         else:
-            rows, loss, proper = solve_block(rows, members.index, precision, retained)
+            index = members.index.unsqueeze(-2).expand(*members.index.shape, -1)
+            widen, loss, proper = solve_block(rows.gather(-1, index), precision, retained)
+            rows = widen @ rows
         weights = members.pick(summary.weights) * members.real
         mean = _mix(-weights.unsqueeze(-2), rows).squeeze(-2).add_(summary.marginals.mean)
         return Folds(summary, covariance, members, precision, loss, rows, mean, proper)
@@ -54,7 +56,7 @@ class Folds:
     def take(self, folds: Tensor) -> "Folds":
         """Select folds by their index."""
         names = ("precision", "loss", "rows", "mean", "proper")
-        members = Members(self.members.index[folds], self.members.real[folds])
+        members = self.members.take(folds)
         return replace(self, members=members, **{key: getattr(self, key)[folds] for key in names})
 
     def only(self, wanted: Tensor) -> "Folds":
@@ -70,14 +72,20 @@ class Folds:
         return replace(self, precision=precision, loss=loss, mean=mean, proper=proper)
 
     @property
+    def scored_rows(self) -> Tensor:
+        """The part of `rows` that belongs to the scored points: (folds, ..., s, n)."""
+        return self.rows[..., : self.members.targets.index.shape[-1], :]
+
+    @property
     def held_out(self) -> Marginals:
-        """The means and variances of the held-out points, each (folds, ..., g)."""
-        variance = self.rows.gather(-1, self.members.index.unsqueeze(-1)).squeeze(-1)
-        return Marginals(self.members.pick(self.mean), variance)
+        """The means and variances of the scored points, each (folds, ..., s)."""
+        targets = self.members.targets
+        variance = self.scored_rows.gather(-1, targets.index.unsqueeze(-1)).squeeze(-1)
+        return Marginals(targets.pick(self.mean), variance)
 
     def held_out_blocks(self, rows: Tensor, size: int) -> Tensor:
-        """Return the diagonal blocks among the held-out points of a (folds, ..., g, n) matrix."""
-        index = self.members.index.unsqueeze(-2).expand(*rows.shape[:-1], -1)
+        """Return the diagonal blocks among the scored points of a (folds, ..., s, n) matrix."""
+        index = self.members.targets.index.unsqueeze(-2).expand(*rows.shape[:-1], -1)
         return diagonal_blocks(rows.gather(-1, index), size)
 
     @property
@@ -137,15 +145,27 @@ def block_log_share(block: Tensor, precision: Tensor, retained: Tensor) -> Tenso
     return log_abs_det(matrix).unsqueeze(-1)
 
 
-def solve_block(
-    rows: Tensor, index: Tensor, precision: Tensor, retained: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return C = (I - S T)^-1 rows, M = T - T S T, and whether the group's cavity is proper.
+def cavity_block(summary: Summary, block: Tensor, members: Members) -> tuple[Marginals, Tensor]:
+    """Return the removed rows' joint cavity from their block of S, and whether it is proper.
 
-    `rows` holds the group's rows of S. I - S T is scaled to be symmetric, and its diagonal is taken
-    from `retained`, which is free of cancellation.
+    The cavity's `variance` is the whole (folds, ..., g, g) covariance.
     """
-    block = rows.gather(-1, index.unsqueeze(-2).expand(*index.shape, -1))
+    precision = members.pick(summary.sites.precision) * members.real
+    retained = members.pick(summary.retained).where(members.real, 1)
+    widen, _, proper = solve_block(block.clone(), precision, retained)
+    covariance, weights = widen @ block, members.pick(summary.weights) * members.real
+    mean = members.pick(summary.marginals.mean) - times(covariance.mT, weights)
+    return Marginals(mean, covariance), proper
+
+
+def solve_block(
+    block: Tensor, precision: Tensor, retained: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return (I - S T)^-1, M = T - T S T, and whether the group's cavity is proper.
+
+    `block` is the group's block of S, and is overwritten. I - S T is scaled to be symmetric, and
+    its diagonal is taken from `retained`, which is free of cancellation.
+    """
     roots = site_roots(precision.abs(), diagonal(block))
     negative = precision < 0
     sign = 1 - 2 * negative.to(block)
@@ -159,4 +179,4 @@ def solve_block(
     solved = inverse(block)
     solved.mul_(roots.unsqueeze(-2)).mul_((sign / roots).unsqueeze(-1))
     loss = block.mul_((sign * roots).unsqueeze(-1)).mul_((sign * roots).unsqueeze(-2))
-    return solved @ rows, loss, proper.unsqueeze(-1)
+    return solved, loss, proper.unsqueeze(-1)

@@ -8,7 +8,7 @@ The posterior precision of w is P = I + A' t A = L L', and S is its inverse.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar, cast
 
 import torch
@@ -30,13 +30,15 @@ from .base import (
     Summary,
 )
 from .features import gram, quadratic, spans
-from .folds import block_log_share, solve_block
+from .folds import block_log_share, cavity_block, solve_block
 from .members import Members
+from .sequential import Chain
 from .triangular import diagonal, factor_, fold_product, identity, times
 
 _VECTORS = 100  # vectors of n entries that are in memory beside the features
 _SWEEP_VECTORS = 240  # the same, with an iteration's history and the nodes of a quadrature
 _TRAINING_COPIES = 12  # copies of the features in a kernel's autograd graph
+_STEP_ROWS, _RUN_ROWS = 256, 4096  # in a step of the filter, and whose features are copied at once
 _CHUNK_ENTRIES = 2**25  # the limit for a chunk of folds, unless the features are larger
 # Limits in `removal_slack`, as shares of a latent value's precision: the share that nearby outliers
 # could claim, and the share that one fold removes
@@ -129,6 +131,10 @@ class LowRankPrior(Prior):
         features, residual = self.features.expand(*self.shape, -1), self.residual.expand(self.shape)
         return LowRankPrior(self.mean[where], features[where], residual[where])
 
+    def at_rows(self, index: Tensor) -> Prior:
+        residual = self.residual.expand(self.shape)[..., index]
+        return LowRankPrior(self.mean[..., index], self.features[..., index, :], residual)
+
     def cross_matrix(self, cross: Tensor) -> Tensor:
         return self.features @ cross
 
@@ -211,6 +217,42 @@ class LowRankPosterior(SitePosterior):
 
     def covariance(self) -> Covariance:
         return _LowRankCovariance(self)
+
+    def given_first(self, order: Tensor, counts: Tensor) -> tuple[Marginals, Tensor]:
+        """A Kalman filter for w, whose steps take a few hundred sites as one `Chain`."""
+        prior, precision, sites = self.prior, self.factor.precision, self.summary.sites
+        slope = self.factor.passed * (sites.shift - sites.precision * prior.mean)
+        information = identity(prior.rank, slope).repeat(*prior.shape[:-1], 1, 1)
+        pull, done, targets = slope.new_zeros(()), 0, order[-len(counts) :]
+        mean = prior.mean[..., targets]
+        variance = torch.empty_like(mean)
+        proper = torch.ones_like(mean, dtype=torch.bool)
+        by_count = counts.argsort()
+        sizes = (counts[by_count] // _STEP_ROWS).unique_consecutive(return_counts=True)[1]
+        for step in by_count.split(sizes.tolist()):
+            start, stop = (int(end) for end in counts[step].aminmax())
+            for rows in order[done:start].split(_RUN_ROWS):
+                features = prior.features[..., rows, :]
+                information = information + (features * precision[..., rows, None]).mT @ features
+                pull = pull + times(features.mT, slope[..., rows])
+            done, (valid, _) = start, factor_(lower := information.clone())
+            whiten = partial(torch.linalg.solve_triangular, lower.mT, upper=True, left=False)
+            centre, rows = whiten(pull.unsqueeze(-2)).squeeze(-2), order[start : stop + 1]
+            given = whiten(prior.features[..., rows, :])
+            slopes = slope[..., rows] - precision[..., rows] * times(given, centre)
+            chain = Chain.of(given @ given.mT, precision[..., rows], slopes)
+            scaled = chain.roots.unsqueeze(-1) * given
+            gains = torch.linalg.solve_triangular(chain.lower, scaled, upper=False)
+            for some in step.split(_RUN_ROWS):
+                features, more = whiten(prior.features[..., targets[some], :]), counts[some] - start
+                rise, fall = chain.updates_(features @ gains.mT * chain.signs.unsqueeze(-2), more)
+                mean[..., some] += times(features, centre) + rise
+                shared = (features.square().sum(-1) - fall).clamp_min(0)
+                variance[..., some] = (
+                    shared + prior.residual.expand(prior.shape)[..., targets[some]]
+                )
+                proper[..., some] = valid.unsqueeze(-1) & (more <= chain.proper_up_to)
+        return Marginals(mean, variance), proper
 
     def joint(self) -> Tensor:
         root = self.factor.passed.unsqueeze(-1) * (self.prior.features @ self.factor.inverse.mT)
@@ -326,6 +368,14 @@ class _LowRankCovariance(Covariance):
         mean = members.pick(summary.marginals.mean) - residual * members.pick(summary.weights)
         return Marginals(mean - shift, variance + residual), proper
 
+    def _block(self, members: Members) -> Tensor:
+        root = self._whitened(members) * members.pick(self._passed).unsqueeze(-1)
+        return root @ root.mT + torch.diag_embed(members.pick(self._own))
+
+    def among(self, members: Members, *, cavity: bool) -> Tensor:
+        block, summary = self._block(members), self._posterior.summary
+        return cavity_block(summary, block, members)[0].variance if cavity else block
+
     def cavity_means(self, members: Members) -> Tensor:
         return self.cavities(members)[0].mean
 
@@ -350,8 +400,8 @@ class _LowRankCovariance(Covariance):
         """Return the fall in the mean of A w and its new variance, by a g x g solve for g rows."""
         whitened = self._whitened(members)
         block = whitened @ whitened.mT
-        index = torch.arange(block.shape[-1], device=block.device).expand_as(precision)
-        block, _, proper = solve_block(block, index, precision, 1 - precision * diagonal(block))
+        widen, _, proper = solve_block(block.clone(), precision, 1 - precision * diagonal(block))
+        block = widen @ block
         return Marginals(times(block, weights), diagonal(block)), proper
 
     def _remove_many(

@@ -16,8 +16,20 @@ class Members:
 
     index: Tensor
     real: Tensor  # false on the padding
-    # a mask of the rows that are scored, which includes each fold's first; None if all are
+    #: If only some rows are scored, those come first, and this (folds, ..., s) mask marks them.
     scored: Tensor | None = None
+
+    @property
+    def targets(self) -> "Members":
+        """The s rows of each fold that are predicted. Other removed rows serve as padding."""
+        if self.scored is None:
+            return self
+        return Members(self.index[..., : self.scored.shape[-1]], self.scored)
+
+    def take(self, folds: Tensor) -> "Members":
+        """Select folds by their index."""
+        scored = None if self.scored is None else self.scored[folds]
+        return Members(self.index[folds], self.real[folds], scored)
 
     def pick(self, values: Tensor) -> Tensor:
         """Select the removed rows' entries from a (..., n) vector, giving (folds, ..., g)."""
@@ -31,23 +43,29 @@ class Members:
     def place_(self, targets: Iterable[Tensor], values: Iterable[Tensor]) -> None:
         """Write each of `values` into the scored rows of the matching (..., n) tensor in `targets`.
 
-        A value has one entry for each removed row, or one for each fold. Any axes for outputs come
-        first in both the targets and the values, before the axis of the folds.
+        A value has an entry for each removed row, for each scored row, or for each fold. Any axes
+        for outputs come first in both the targets and the values, before the axis of the folds.
         """
-        scored = self.real if self.scored is None else self.scored
-        index = self.index if self.scored is None else self.index.where(scored, self.index[..., :1])
+        scored = self.targets.real
+        index = self.targets.index.where(scored, self.index[..., :1])
 
         def flattened(part: Tensor) -> Tensor:
             return part.movedim(-index.dim(), -2).flatten(-2)
 
         for target, part in zip(targets, values, strict=True):
-            source = flattened(part.where(scored, part[..., :1]))
+            source = flattened(part[..., : index.shape[-1]].where(scored, part[..., :1]))
             target.scatter_(-1, flattened(index).expand_as(source), source)
 
     def latents(self, outputs: int) -> "Members":
         """Return the rows' indices in a flat vector that has `outputs` values for each row."""
         if outputs == 1:
             return self
-        offsets = torch.arange(outputs, device=self.index.device)
-        index = (outputs * self.index.unsqueeze(-1) + offsets).flatten(-2)
-        return Members(index, self.real.repeat_interleave(outputs, -1))
+        masks = (self.real,) if self.scored is None else (self.real, self.scored)
+        index = flat_index(self.index, outputs)
+        return Members(index, *(mask.repeat_interleave(outputs, -1) for mask in masks))
+
+
+def flat_index(rows: Tensor, outputs: int) -> Tensor:
+    """Return where these rows' values lie in a vector that has `outputs` values for each row."""
+    offsets = torch.arange(outputs, device=rows.device)
+    return (outputs * rows.unsqueeze(-1) + offsets).flatten(-2)

@@ -29,6 +29,16 @@ def diagonal_blocks(matrix: Tensor, size: int) -> Tensor:
     return tiles.diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
 
 
+def submatrix(matrix: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """Select rows and columns by one-dimensional indices. The result may be a view."""
+    for axis, index in ((-2, rows), (-1, columns)):
+        in_order = torch.equal(index, torch.arange(len(index), device=index.device))
+        matrix = (
+            matrix.narrow(axis, 0, len(index)) if in_order else matrix.index_select(axis, index)
+        )
+    return matrix
+
+
 def identity(size: int, like: Tensor) -> Tensor:
     """Return the identity matrix, with the dtype and device of `like`."""
     return torch.eye(size, dtype=like.dtype, device=like.device)

@@ -187,8 +187,8 @@ class Density(ABC):
         """Convert the posterior's internal marginals to the marginals of f that users see."""
         return latent
 
-    def part(self, rows: slice, n: int) -> "Density":
-        """Return the density of a slice of the n rows."""
+    def part(self, rows: slice | Tensor, n: int) -> "Density":
+        """Return the density of a slice or an index of the n rows."""
         twin = copy.copy(self)
         vars(twin).update(some_rows(vars(self), rows, n))
         return twin

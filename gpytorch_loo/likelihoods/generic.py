@@ -38,7 +38,7 @@ class Generic(Density):
             return values.masked_fill(~support.check(self._y), -math.inf)
         return values
 
-    def part(self, rows: slice, n: int) -> "Generic":
+    def part(self, rows: slice | Tensor, n: int) -> "Generic":
         keywords = some_rows(self._conditional.keywords, rows, n)
         return type(self)(self._y[..., rows], partial(self._conditional, **keywords))
 

@@ -3,7 +3,7 @@
 Slopes are (c, ..., n) and curvatures (c, c, ..., n). Moments that users see are (..., n, c).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -75,6 +75,22 @@ class RowGaussian(RowDensity):
     def tilted(self, cavity: Marginals, power: Tensor | None = None) -> Tilted:
         value = self._whiten(cavity.mean.movedim(0, -1), self.noise + trailing(cavity.variance))[2]
         return Tilted(value, self.sites, torch.zeros_like(value))
+
+    def given_other_entries(self, latent: Marginals) -> tuple[Marginals, Marginals]:
+        """Return the (..., n, c) moments of each f and each y, given the other y of its row."""
+        mean, own = latent.mean.movedim(0, -1), trailing(latent.variance)
+        total, columns = own + self.noise, []
+        for output, hidden in enumerate(identity(mean.shape[-1], mean).bool()):
+            others = replace(self, y=self.y.masked_fill(hidden, torch.nan))
+            inverse, errors, _ = others._whiten(mean, total)
+            moments = []
+            for covariance in own, total:
+                link = times(inverse, covariance[..., output])
+                moments.append(mean[..., output] + (link * errors).sum(-1))
+                moments.append(covariance[..., output, output] - link.square().sum(-1))
+            columns.append(torch.stack(moments))
+        stacked = torch.stack(columns, -1)
+        return Marginals(*stacked[:2]), Marginals(*stacked[2:])
 
     def predictive_moments(self, latent: Marginals) -> Marginals:
         mean, variance = self.reported(latent)

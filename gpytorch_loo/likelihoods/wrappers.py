@@ -44,6 +44,10 @@ class _Wrapper(Density):
     def __init__(self, density: Density) -> None:
         self._density = density
 
+    def part(self, rows: slice | Tensor, n: int) -> Density:
+        vars(twin := super().part(rows, n))["_density"] = self._density.part(rows, n)
+        return twin
+
     def _integral(self, name: str, latent: Marginals, *options: Any) -> Any:
         return getattr(self._density, name)(latent, *options)
 
@@ -142,6 +146,10 @@ class _Streamed(_Wrapper):
         super().__init__(density)
         self._parts = parts
 
+    def part(self, rows: slice | Tensor, n: int) -> Density:
+        part = self._density.part(rows, n)
+        return streamed(part, self.landmark.location[..., rows])
+
     def _integral(self, name: str, latent: Marginals, *options: Any) -> Any:
         mean, variance = torch.broadcast_tensors(*latent)
         return _joined(
@@ -174,15 +182,23 @@ def streamed(density: Density, mean: Tensor) -> Density:
     if n <= _WHOLE_UP_TO or density.sites is not None:
         return density
     runs = spans(n, _NODES * mean.numel() // n, mean.device)
-    parts = [(rows, density.part(rows, n)) for rows in runs]
-    rows, last = parts[-1]
-    with torch.no_grad():
-        whole = density.log_prob(mean)[..., rows]
-        try:  # a user's likelihood may store per-point data that `part` cannot slice
-            same = torch.allclose(last.log_prob(mean[..., rows]), whole, equal_nan=True)
-        except (RuntimeError, IndexError):
-            same = False
-    return _Streamed(density, parts) if same else density
+    if checked_part(density, runs[-1], mean) is None:
+        return density
+    return _Streamed(density, [(rows, density.part(rows, n)) for rows in runs])
+
+
+@torch.no_grad()
+def checked_part(density: Density, rows: slice | Tensor, f: Tensor) -> Density | None:
+    """Return the density of some rows, or None if it differs from the whole one at these f.
+
+    A user's likelihood may store per-point data that `part` cannot select from.
+    """
+    try:
+        part = density.part(rows, f.shape[-1])
+        whole = density.log_prob(f)[..., rows]
+        return part if torch.allclose(part.log_prob(f[..., rows]), whole, equal_nan=True) else None
+    except (RuntimeError, IndexError):
+        return None
 
 
 def _each(function: Callable[..., Tensor], *values: Any) -> Any:

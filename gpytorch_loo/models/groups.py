@@ -10,22 +10,10 @@ from torch import Tensor
 
 from ..tables import as_array, named_columns
 
-_FILL = (
-    "These test sets are groups, so fill an array: "
-    "`for k, (_, test) in enumerate(cv.split(x, y)): groups[test] = k`."
-)
-_HOLD_OUT = (
-    "Groups cannot stand for such splits: a group is predicted from all other rows, which for a "
-    "time series include the future. Score each split on its own, with `gloo.infer(model, "
-    "likelihood, x[train], y[train]).marginals('gaussian', x[test], y=y[test]).log_predictive`."
-)
-
 
 def group_labels(groups: Any, n: int, device: torch.device) -> Tensor:
-    """Number the groups in the order of their first rows. With none, each row is its own."""
-    if groups is None:
-        return torch.arange(n, device=device)
-    _refuse_splits(groups, n)
+    """Number the groups in the order of their first rows."""
+    _refuse_splits(groups)
     labels = _as_vector(groups)
     if set(map(type, labels)) not in ({int}, {str}):  # a million of these need no loop
         for row, label in enumerate(labels):
@@ -63,27 +51,16 @@ def _storable(name: Any) -> Any:
     return name if known else str(name)
 
 
-def _refuse_splits(groups: Any, n: int) -> None:
-    """Say what to do with a splitter, or with its (train, test) pairs, by what they are."""
-    if hasattr(groups, "get_n_splits"):
-        try:
-            splits = list(groups.split(np.zeros(n), np.zeros(n)))
-        except (TypeError, ValueError):  # it needs the groups themselves, or the classes
-            splits = []
-    elif isinstance(groups, Iterator | list | tuple):
-        splits = list(groups) if isinstance(groups, Iterator) else groups  # type: ignore[assignment]
-        if not (splits and all(map(_is_split, splits))):
-            return
-    else:
-        return
-    remedy = "Pass the column of labels that it would be given."
-    if splits:
-        pairs = [[np.asarray(rows) for rows in split] for split in splits]
-        pairs = [[np.flatnonzero(p) if p.dtype == bool else p for p in pair] for pair in pairs]
-        complete = all(len(np.union1d(*pair)) == n == sum(map(len, pair)) for pair in pairs)
-        once = np.array_equal(np.sort(np.concatenate([test for _, test in pairs])), np.arange(n))
-        remedy = _FILL if complete and once else _HOLD_OUT
-    raise ValueError(f"groups must be one label for each row, not splits of scikit-learn. {remedy}")
+def _refuse_splits(groups: Any) -> None:
+    """Send a splitter, or its (train, test) pairs, to the argument that takes them."""
+    pairs = isinstance(groups, list | tuple) and groups and all(map(_is_split, groups))
+    if (
+        pairs
+        or isinstance(groups, Iterator)
+        or hasattr(groups, "get_n_splits")
+        or hasattr(groups, "_plan")
+    ):
+        raise ValueError("groups must be one label for each row. Pass splits as splits=.")
 
 
 def _is_split(value: Any) -> bool:

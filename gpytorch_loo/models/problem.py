@@ -117,6 +117,42 @@ class Snapshot:
             )
         return wanted
 
+    def bind(self, mean: Tensor) -> Density:
+        """Check the observations, and bind the likelihood to them. `mean` has the shape of f."""
+        if self.in_rows:
+            return row_density(self.likelihood, self.data, mean[0])
+        if latents_of(self.likelihood):
+            broadcast("y", self.data.targets.shape[:-1], mean.shape[:-1])
+            return separate_density(self.likelihood, self.data)
+        return density_of(self.likelihood, self.data, mean)
+
+    @cached_property
+    def transform(self) -> OutcomeTransform | None:
+        """The outcome transform at the training inputs."""
+        return self.adapter.outcome_transform(self.model, self.data.inputs)
+
+    @cached_property
+    def log_jacobian(self) -> Tensor:
+        """What each row's log density gains in the user's units."""
+        targets = self.data.targets
+        if self.transform is None:
+            return targets.new_zeros(1)
+        return self.transform.log_jacobian(targets.mT if self.columns else targets.unsqueeze(-1))
+
+    def user_moments(self, moments: Marginals) -> Marginals:
+        """Pass moments at the training inputs through the outcome transform."""
+        assert self.transform is not None
+        if self.columns:
+            return self.transform.moments(moments)
+        column = self.transform.moments(Marginals(*(part.unsqueeze(-1) for part in moments)))
+        return Marginals(*(part.squeeze(-1) for part in column))
+
+    def user_latent(self, latent: Marginals) -> Marginals:
+        """Return the GP's moments of f as the user sees them. Only a linear transform applies."""
+        if self.stacked:
+            latent = Marginals(*(part.mT for part in torch.broadcast_tensors(*latent)))
+        return self.user_moments(latent) if self.transform and self.transform.linear else latent
+
     def evaluate(
         self,
         prior: Prior | None = None,
@@ -134,15 +170,9 @@ class Snapshot:
             prior = self.source.prior(data.inputs, admit, progress)
         own_q = self.source.own_q(prior)
         mean = prior.mean if own_q is None else prior.mean.expand_as(own_q.marginals.mean)
-        if self.in_rows:
-            density = row_density(likelihood, data, mean[0])
-            while not self.columns and mean.dim() <= data.targets.dim():  # a batch of labels
-                mean = mean.unsqueeze(1)
-        elif latents_of(likelihood):
-            broadcast("y", data.targets.shape[:-1], mean.shape[:-1])
-            density = separate_density(likelihood, data)
-        else:
-            density = density_of(likelihood, data, mean)
+        density = self.bind(mean)
+        while self.in_rows and not self.columns and mean.dim() <= data.targets.dim():
+            mean = mean.unsqueeze(1)  # for a batch of labels
         with torch.no_grad():
             shape = density.log_prob(mean).shape
         admit(self.source.budget(shape, mean.device))
@@ -182,19 +212,6 @@ class Problem(Snapshot):
     density: Density
     own_q: OwnQ | None = None
 
-    @cached_property
-    def transform(self) -> OutcomeTransform | None:
-        """The outcome transform at the training inputs."""
-        return self.adapter.outcome_transform(self.model, self.data.inputs)
-
-    @cached_property
-    def log_jacobian(self) -> Tensor:
-        """What each row's log density gains in the user's units."""
-        targets = self.data.targets
-        if self.transform is None:
-            return targets.new_zeros(1)
-        return self.transform.log_jacobian(targets.mT if self.columns else targets.unsqueeze(-1))
-
     @property
     def trainable_sizes(self) -> dict[str, int]:
         """The number of entries that one member of the batch has of each trainable parameter."""
@@ -232,20 +249,6 @@ class Problem(Snapshot):
     def total(self, values: Tensor) -> Tensor:
         """Add up a value over the stacked outputs, so that each model has one."""
         return values.sum(-1) if self.stacked else values
-
-    def user_moments(self, moments: Marginals) -> Marginals:
-        """Pass moments at the training inputs through the outcome transform."""
-        assert self.transform is not None
-        if self.columns:
-            return self.transform.moments(moments)
-        column = self.transform.moments(Marginals(*(part.unsqueeze(-1) for part in moments)))
-        return Marginals(*(part.squeeze(-1) for part in column))
-
-    def user_latent(self, latent: Marginals) -> Marginals:
-        """Return the GP's moments of f as the user sees them. Only a linear transform applies."""
-        if self.stacked:
-            latent = Marginals(*(part.mT for part in torch.broadcast_tensors(*latent)))
-        return self.user_moments(latent) if self.transform and self.transform.linear else latent
 
     def user_prediction(self, latent: Latent, inputs: Inputs) -> Latent:
         """Return the same for a prediction at new inputs of the GP."""

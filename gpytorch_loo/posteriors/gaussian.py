@@ -122,7 +122,9 @@ class GaussianPosterior(ModelPosterior):
         )
         gain, se = (
             gains.sum(-1),
-            standard_error(scores, torch.ones_like(scores), splits.labels).nan_to_num(0, 0),
+            standard_error(scores, splits.scored.expand_as(scores), splits.labels + 1).nan_to_num(
+                0, 0
+            ),
         )
         if bool((better := gain > (se / 2).clamp_min(_MAX_GAIN)).any()):
             rows = better.unsqueeze(-1).expand_as(scores)

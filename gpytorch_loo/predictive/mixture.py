@@ -37,7 +37,8 @@ class Term:
 
     def weighted(self, log_weights: Tensor) -> "Term":
         """Return the term with `log_weights` added. The term must cover all the rows."""
-        return replace(self, log_weights=self.log_weights + log_weights)
+        own = log_weights if self.rows is None else log_weights[..., self.rows]
+        return replace(self, log_weights=self.log_weights + own)
 
     def only(self, mask: Tensor) -> "Term":
         """Return the term with zero weight outside `mask`, and those rows dropped if possible."""

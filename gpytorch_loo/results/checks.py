@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -55,6 +55,10 @@ class Checks:
 
     predictives: Sequence[Predictive]
     side_by_side: bool  # whether several models are outputs of the same rows
+    scored: Tensor | None = None  # (n,). Every check is NaN at the other rows.
+    #: If each predictive is of one fold: where each row, (n,), or each row's outputs, (n, outputs),
+    #: lie when the predictives' rows are put end to end
+    layout: Tensor | None = None
 
     def __post_init__(self) -> None:
         if not self.predictives:
@@ -70,9 +74,30 @@ class Checks:
         """
         with bar(None, "Checking", None, "value") as shown, ticks_to(shown), torch.no_grad():
             parts = [function(one) for one in self.predictives]
-        if self.predictives[0].columns:  # a model with several outputs is never in a list
-            return parts[0].mT.clone()
-        return torch.stack(parts, -1) if self.side_by_side else torch.cat(parts, -1)
+        if self.layout is not None:
+            values = torch.cat(parts, -1)[..., self.layout]
+        else:
+            values = torch.stack(parts, -1) if self.side_by_side else torch.cat(parts, -1)
+        values = values.mT.clone() if self.predictives[0].columns else values
+        return values.masked_fill(
+            self._unscored(values), math.nan if values.is_floating_point() else 0
+        )
+
+    def _unscored(self, like: Tensor) -> Tensor:
+        """Return the mask of the rows that no fold scores, which broadcasts against any result."""
+        if self.scored is None:
+            return like.new_zeros((), dtype=torch.bool)
+        return ~self.scored.unsqueeze(-1) if self.has_outputs else ~self.scored
+
+    @property
+    def keys(self) -> Tensor:
+        """A number for each row of x, by which to know the row again. It is zero if not scored."""
+        keys = torch.cat([cast(Tensor, one.keys) for one in self.predictives])
+        if self.layout is not None:
+            keys = keys[self.layout.view(len(self.layout), -1)[:, 0]]
+        elif self.side_by_side:
+            keys = keys[: len(keys) // len(self.predictives)]
+        return keys if self.scored is None else keys * self.scored
 
     @property
     def has_outputs(self) -> bool:
@@ -92,7 +117,7 @@ class Checks:
     @property
     def censoring(self) -> Tensor:
         """1 where y is right-censored, -1 where it is left-censored, and 0 elsewhere."""
-        return self.each(_censoring)
+        return self.each(_censoring).nan_to_num(0)
 
     def pit(self, seed: Any) -> Tensor:
         """Return the PIT values, each drawn uniformly between P(Y < y) and P(Y <= y).
@@ -117,7 +142,7 @@ class Checks:
         """
         self._require_order("An interval")
         values = self.each(lambda one: one.to_user(in_range(one, quantiles(one, levels))))
-        _warn_where(values.isnan().any(0), "interval", _UNDEFINED)
+        _warn_where(values.isnan().any(0) & ~self._unscored(values), "interval", _UNDEFINED)
         _warn_where(self.each(leaves_range), "interval", _LEAVES_RANGE)
         return values
 
@@ -140,11 +165,11 @@ class Checks:
         _warn_where(~values.isfinite() & ~y.isnan(), label, _UNDEFINED)
         return values.masked_fill(y.isnan(), math.nan)
 
-    def score(self, name: Any, moments: Marginals, groups: Tensor | None) -> Score:
+    def score(self, name: Any, moments: Marginals, groups: Tensor | None, lags: int) -> Score:
         """Return the mean score and its standard error, separately for each output."""
         parts = self.pointwise(name, moments), ~self.y.isnan()
         values, observed = (part.mT if self.has_outputs else part for part in parts)
-        mean, error = average(values, observed, groups)
+        mean, error = average(values, observed, groups, lags)
         if name != "rmse":
             return Score(mean, error)
         root = mean.sqrt()  # its standard error is by the delta method

@@ -10,7 +10,7 @@ import torch
 
 from ..diagnostics import listed
 from ..errors import ReliabilityWarning, require_choice, require_seed, warn
-from ..validation.spread import average, group_sums, standard_error
+from ..validation.spread import average, group_sums, total_error
 from .entrants import Entrant, entrants
 from .printing import html_with_notes, with_notes
 from .result import LOOResult
@@ -106,21 +106,23 @@ def compare(
     scores, best = torch.stack([one.pointwise for one in each]), each[0]
     if not bool(best.pointwise.isfinite().all()):
         raise ValueError("Every model has an elpd of minus infinity. Use loo(method='auto').")
-    observed, groups = best.observed.expand_as(scores), best.groups
+    observed, (*_, groups, lags) = best.observed.expand_as(scores), best.folds
     differences = scores - scores[0]
     # This error is cluster-robust: the spread of the groups' sizes is no part of it.
-    errors = (average(differences, observed, groups)[1] * observed.sum(-1)).where(
-        differences.any(-1), 0
-    )
+    errors = average(differences, observed, groups, lags)[1] * observed.sum(-1)
+    blocks = groups
+    if lags:  # the bootstrap draws runs of neighbouring times
+        times = torch.arange(scores.shape[-1], device=scores.device) if groups is None else groups
+        blocks = times // (lags + 1)
     columns = {
         "elpd": scores.sum(-1),
-        "se": standard_error(scores, observed, groups),
+        "se": total_error(scores, observed, groups, lags, random=best.groups is not None),
         "p_loo": scores.new_tensor([one.p_loo for one in each]),
         "elpd_diff": scores.sum(-1) - scores.sum(-1)[0],
-        "se_diff": errors,
+        "se_diff": errors.where(differences.any(-1), 0),
         "weight": stacking(scores)
         if weights == "stacking"
-        else pseudo_bma(scores, best.observed, groups, seed),
+        else pseudo_bma(scores, best.observed, blocks, seed),
     }
     names = pd.Index([one.name for one in each], tupleize_cols=False)
     table = Comparison({name: values.tolist() for name, values in columns.items()}, index=names)
@@ -151,9 +153,9 @@ def _differences(table: pd.DataFrame, best: Entrant) -> list[str]:
                 f"The difference from {best.name!r} is too small to act on for "
                 f"{_listed(list(others.index[mask]))}: it is {reason}."
             )
-    terms = int(group_sums(best.observed.double(), best.groups).count_nonzero())
+    terms = int(group_sums(best.observed.double(), best.folds.clusters).count_nonzero())
     if len(others) and terms < _FEW_TERMS:
-        unit = "points" if best.groups is None else "groups"
+        unit = "points" if best.folds.clusters is None else "groups"
         notes.append(f"With only {terms} {unit}, se_diff is itself uncertain, and often too low.")
     return notes
 

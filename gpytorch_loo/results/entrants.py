@@ -12,6 +12,8 @@ from .. import findings
 from ..errors import ReliabilityWarning, require, warn
 from ..memory import require_memory
 from ..tables import as_array, row_labels, shared_labels
+from ..validation.splits import Groups, fingerprint
+from .printing import describe
 from .result import LOOResult
 
 _ARRAYS, _MATRICES = 20, 4  # of all the scores, and of all pairs of models, at the peak
@@ -40,6 +42,30 @@ class Treatment(NamedTuple):
         )
 
 
+class FoldsUsed(NamedTuple):
+    """What a result left out, and how its scores depend on each other."""
+
+    description: str
+    keys: Tensor  # see `fingerprint`. They are zero at the rows that are not scored.
+    kind: str | None
+    joint: bool
+    clusters: Tensor | None
+    lags: int
+
+    @staticmethod
+    def of(result: LOOResult, device: torch.device) -> "FoldsUsed":
+        """Read it from the result's scheme, or else from its groups."""
+        (clusters, lags), scheme, groups = result._dependence, result._scheme, result._groups
+        clusters = None if clusters is None else clusters.to(device)
+        if scheme is not None:
+            keys = scheme.keys.to(device)
+            return FoldsUsed(describe(scheme), keys, scheme.kind, scheme.joint, clusters, lags)
+        rows = torch.arange(result.pointwise.shape[-1], device=device)
+        keys = fingerprint([Groups(rows if clusters is None else clusters)])
+        description = f"leaving out each {'row' if groups is None else 'group'}"
+        return FoldsUsed(description, keys, None, False, clusters, lags)
+
+
 @dataclass(frozen=True)
 class Entrant:
     """One model, on the comparison's device. What an old result lacks is None."""
@@ -52,6 +78,7 @@ class Entrant:
     fails: bool  # whether its estimator is past the point where that fails
     treatment: Treatment
     groups: Tensor | None
+    folds: FoldsUsed
     y: Tensor | None  # (n, outputs)
     censoring: Tensor | None
     keys: Tensor | None
@@ -111,11 +138,10 @@ def _members(name: Hashable, result: LOOResult, device: torch.device) -> list[En
     if predictives := result._predictives:
         checks = result._checks
         y, censoring = (p.reshape(*shape, -1).to(device) for p in (checks.y, checks.censoring))
-        rows = [own.keys for own in predictives[: 1 if checks.side_by_side else None]]
-        keys = torch.cat([part for part in rows if part is not None]).to(device)
+        keys = checks.keys.to(device)
         kind = ", ".join(dict.fromkeys(own.kind for own in predictives))
-    pointwise, observed = result.pointwise.to(device), result._where_observed().to(device)
-    treatment = Treatment.of(result)
+    pointwise, observed = result.pointwise.to(device), result.scored.to(device)
+    treatment, folds = Treatment.of(result), FoldsUsed.of(result, device)
     p_loo, flagged = result.p_loo, result.flagged.sum(-1)
     return [
         Entrant(
@@ -127,6 +153,7 @@ def _members(name: Hashable, result: LOOResult, device: torch.device) -> list[En
             bool(result._diagnostics.of(*findings.ESTIMATOR_FAILS)),
             treatment,
             None if result._groups is None else result._groups.to(device),
+            folds,
             None if y is None else y[index],
             None if censoring is None else censoring[index],
             keys,
@@ -172,11 +199,30 @@ def _require_same_rows(first: Entrant, second: Entrant) -> None:
     if len(first.pointwise) != len(second.pointwise):
         sizes = f"their targets have {len(first.pointwise)} and {len(second.pointwise)} rows"
         raise _refusal(first, second, sizes, remedy)
+    if first.folds.kind or second.folds.kind:
+        _require_same_folds(first, second)
     if not torch.equal(first.observed, second.observed):
         raise _refusal(first, second, "their targets are missing at different rows", remedy)
     a, b = first.groups, second.groups
     if (a is None) != (b is None) or (a is not None and b is not None and not torch.equal(a, b)):
         raise _refusal(first, second, "their groups differ", "Pass the same `groups` to both")
+
+
+def _require_same_folds(first: Entrant, second: Entrant) -> None:
+    a, b, remedy = first.folds, second.folds, "Pass the same `splits` and `joint` to both"
+    differ = a.keys != b.keys
+    if a.joint == b.joint and (a.kind == "entries") == (b.kind == "entries") and not differ.any():
+        return
+    what = f"their splits differ. One was scored {a.description}, and the other {b.description}"
+    if a.description == b.description:
+        row = int(differ.nonzero()[0])
+        how = "is predicted from other rows" if a.keys[row] and b.keys[row] else "is scored by one"
+        what = f"their splits differ. Both were scored {a.description}, but row {row} {how}"
+    if a.kind == b.kind == "correlated":
+        remedy = "Give both the same groups, with Correlated(size, posterior=gloo.infer(model))"
+    elif "folds" in (a.kind, b.kind):
+        remedy += ", with a fixed random_state or seed"
+    raise _refusal(first, second, what, remedy)
 
 
 def _spread(values: Tensor) -> Tensor:

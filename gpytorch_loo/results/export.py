@@ -53,7 +53,7 @@ def elpd_data(result: Any, observed: Tensor, grouped: bool) -> Any:
         warn(
             UserWarning(
                 "ArviZ takes the points as independent, so its standard errors of differences "
-                "ignore the groups. gloo.compare counts them."
+                "ignore the groups, or correlated neighbours. gloo.compare allows for them."
             )
         )
     rows, xarray = observed.nonzero().squeeze(1), importlib.import_module("xarray")

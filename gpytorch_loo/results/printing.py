@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from collections.abc import Iterator
 from html import escape
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -9,13 +10,15 @@ from torch import Tensor
 
 from .. import findings
 from ..diagnostics import counted, name_rows
-from ..validation.spread import average
+from ..validation.splits import Scheme
+from ..validation.spread import average, group_sums
 
 if TYPE_CHECKING:
     from .result import LOOResult
 
 _WIDTH, _MAX_MODELS, _FEW_GROUPS = 88, 10, 10
 _UNEQUAL = 1.25  # the ratio of the two standard errors that calls for a word on them
+_SOME_OPTIMISM = 0.1  # nats
 _FLAGGED = "`flagged` marks the points that are not to be trusted."
 
 
@@ -65,46 +68,43 @@ def _element(tag: str, text: str) -> str:
 
 def page_of(result: "LOOResult") -> Page:
     """Return the printout of a result."""
-    observed, groups = result._where_observed(), result._groups
-    estimates = {
-        "elpd": (result.elpd, result.se),
-        "p_loo": (result.p_loo, result._standard_error(result._influence)),
-    }
-    mean, error = average(result.pointwise, observed, groups)
+    estimates = {"elpd": (result.elpd, result.se)}
+    if not bool(result._training.where(result.scored, math.nan).isnan().all()):
+        estimates["p_loo"] = result.p_loo, result._standard_error(result._influence)
+    mean, error = average(result.pointwise, result.scored, *result._dependence)
     last = findings.INDUCING_POINTS, findings.HYPERPARAMETERS
     diagnostics = result._diagnostics.without(*last)
-    notes = [*diagnostics.notes.texts(), *diagnostics.flags.texts(groups), *_status(result)]
-    if (result.mean.isnan() | result.variance.isnan()).any() and result.elpd.isfinite().all():
-        notes.append("`mean` or `variance` is NaN where the likelihood states no such moment.")
-    if missing := int((~observed).sum()):
-        notes.append(f"Missing observations ({missing:,}) score zero, and are not counted.")
-    if bool((result.p_loo.nan_to_num(0, 0) > observed.sum(-1)).any()):
-        notes.append(
-            "p_loo is above the number of points, so it does not count parameters here. Some "
-            "points are predicted far worse when left out than in training, which suggests that "
-            "the model is too sure. The column p_loo of to_frame() shows which."
-        )
-    count = None if groups is None else int(groups.max()) + 1
-    if count is not None and count < _FEW_GROUPS:
-        notes.append(f"With only {count} groups, the standard errors are themselves uncertain.")
-    ratio = (result.se / (error * observed.sum(-1))).log().abs()
-    if groups is not None and bool((ratio > math.log(_UNEQUAL)).any()):
-        notes.append(
-            "The groups differ in size. The SE of elpd includes the spread of their sizes, and the "
-            "SE of elpd / n does not. `compare` uses the second kind for differences."
-        )
-    notes += [text for kind in last for text in result._diagnostics.of(kind).texts()]
-    return Page(_header(result, count), _table(estimates, (mean, error)), notes)
+    notes = [
+        *_optimism(result),
+        *diagnostics.notes.texts(),
+        *diagnostics.flags.texts(result._groups),
+        *_status(result),
+        *_oddities(result),
+        *_errors(result, error),
+        *(text for kind in last for text in result._diagnostics.of(kind).texts()),
+    ]
+    return Page(_header(result), _table(estimates, (mean, error)), notes)
 
 
-def _header(result: "LOOResult", groups: int | None) -> str:
+def describe(scheme: Scheme) -> str:
+    """Return a phrase that says what was left out, such as "in 10 folds"."""
+    phrase = findings.SCHEMES[scheme.kind].format(**scheme.figures)
+    return phrase + ", with each group's joint density" * scheme.joint
+
+
+def _header(result: "LOOResult") -> str:
     """Say what was cross-validated, and how."""
     (*batch, n), (method, marginals, form) = result.pointwise.shape, result._method
-    title = "WAIC" if form else f"Leave-{'group' if groups else 'one'}-out cross-validation"
+    scheme, groups = result._scheme, result._groups
+    title = "WAIC" if form else f"Leave-{'one' if groups is None else 'group'}-out cross-validation"
+    title = "Cross-validation" if scheme else title
+    if scheme and (count := int(scheme.scored.sum())) < n:
+        title += f" of {count:,}"
     title += f" of {counted(n, 'point')}"
     if result.mean.dim() > result.pointwise.dim():
         title += f" with {counted(result.mean.shape[-1], 'output')}"
-    title += f" in {groups:,} groups" if groups else ""
+    title += "" if groups is None else f" in {int(groups.max()) + 1:,} groups"
+    title += f", {describe(scheme)}" if scheme else ""
     title += f", for a batch of {' x '.join(map(str, batch))} models" if batch else ""
     inference = result._inference
     for sparse in result._diagnostics.of(findings.INDUCING_POINTS)[:1]:
@@ -115,18 +115,70 @@ def _header(result: "LOOResult", groups: int | None) -> str:
     return f"{title}\nInference: {inference}. Method: {method}."
 
 
+def _optimism(result: "LOOResult") -> Iterator[str]:
+    """Give the total, and the fewest rows that make up half of it."""
+    if (optimism := result.optimism) is None:
+        return
+    count = sum(one.figures["count"] for one in result._diagnostics.of(findings.HYPERPARAMETERS))
+    least, most = (f"{float(end):,.2f}" for end in optimism.sum(-1).aminmax())
+    text = f"Holding the {counted(count, 'parameter')} fixed would raise elpd by "
+    text += f"{most} nats." if least == most else f"{least} to {most} nats."
+    ordered, order = optimism.nan_to_num(0, 0, 0).sort(dim=-1, descending=True)
+    total = ordered.sum(-1, keepdim=True)
+    needed = (ordered.cumsum(-1) - ordered < total / 2) & (ordered > 0) & (total > _SOME_OPTIMISM)
+    rows = needed.scatter(-1, order, needed)
+    yield text + (f" Half of that optimism is at {name_rows(rows)}." if bool(rows.any()) else "")
+
+
+def _oddities(result: "LOOResult") -> Iterator[str]:
+    """Explain values that look wrong."""
+    scored, scheme = result.scored, result._scheme
+    undefined = (result.mean.isnan() | result.variance.isnan()).view(*scored.shape, -1).any(-1)
+    if (undefined & scored).any() and result.elpd.isfinite().all():
+        yield "`mean` or `variance` is NaN where the likelihood states no such moment."
+    if missing := int((~scored if scheme is None else ~scored & scheme.scored).sum()):
+        yield f"Missing observations ({missing:,}) score zero, and are not counted."
+    if bool((result.p_loo.nan_to_num(0, 0) > scored.sum(-1)).any()):
+        yield (
+            "p_loo is above the number of points, so it does not count parameters here. Some "
+            "points are predicted far worse when left out than in training, which suggests that "
+            "the model is too sure. The column p_loo of to_frame() shows which."
+        )
+
+
+def _errors(result: "LOOResult", error: Tensor) -> Iterator[str]:
+    """Say what the standard errors allow for. `error` is that of the mean score."""
+    (clusters, lags), scored = result._dependence, result.scored
+    count = int(group_sums(scored.long(), clusters).count_nonzero(-1).max())
+    if lags:
+        yield "The standard errors allow for the correlation of neighbouring times."
+    elif clusters is not None and result._groups is None:
+        yield f"The standard errors count {counted(count, 'block')} of neighbouring rows."
+    if clusters is not None and count < _FEW_GROUPS:
+        yield f"With only {count} groups, the standard errors are themselves uncertain."
+    ratio = (result.se / (error * scored.sum(-1))).log().abs()
+    if result._groups is not None and bool((ratio > math.log(_UNEQUAL)).any()):
+        yield (
+            "The groups differ in size. The SE of elpd includes the spread of their sizes, and the "
+            "SE of elpd / n does not. `compare` uses the second kind for differences."
+        )
+
+
 def _status(result: "LOOResult") -> list[str]:
     """Say what is flagged, what was computed again, and how far the cavities were checked."""
     refitted, flagged, error = result.refitted, result.flagged, result.error_estimate
     if result._basis == "closed form" or result._diagnostics.of(*findings.ESTIMATOR_FAILS):
         return [_FLAGGED] * bool(flagged.any())
     text = _FLAGGED if flagged.any() else "No point is flagged."
-    text += f" Refitted: {name_rows(refitted, result._groups)}." if refitted.any() else ""
+    if result._scheme is not None and bool((refitted | ~result.scored).all()):
+        text += " Every fold was refitted."
+    elif refitted.any():
+        text += f" Refitted: {name_rows(refitted, result._groups)}."
     if result._basis != "cavities":
         return [text]
     if error is None:
         text += " The cavity approximates a refit, and its error was not estimated."
-    elif (sound := ~refitted & ~flagged).any():
+    elif (sound := ~refitted & ~flagged & result.scored).any():
         which = "The other cavities" if (refitted | flagged).any() else "The cavities"
         text += (
             f" {which} were corrected where that mattered; the worst was off by an estimated "

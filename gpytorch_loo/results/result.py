@@ -13,7 +13,8 @@ from ..gaussian.base import Marginals
 from ..predictive.mixture import Predictive
 from ..storage import read_diagnostics, read_format, store_diagnostics, with_format
 from ..tables import RowLabels
-from ..validation.spread import standard_error
+from ..validation.splits import Scheme
+from ..validation.spread import total_error
 from .checks import Checks, Score
 from .export import elpd_data, frame_of
 from .printing import page_of
@@ -34,7 +35,9 @@ class LOOResult:
 
     Attributes:
         pointwise: log p(y_i | the data outside its group), on the scale of the y that was given.
-            It is zero where y_i is missing.
+            It is zero where `scored` is false. With joint=True a group's rows share its score.
+        scored: The points that count. With `splits` that score only some rows, the other rows'
+            moments and checks are NaN.
         latent_mean, latent_variance: The distribution of f_i given the other data.
         mean, variance: The same for y_i, noise included.
         refitted: Where the posterior without the point, or its group, was computed exactly.
@@ -84,7 +87,9 @@ class LOOResult:
     _basis: str  # see `Estimate`
     _inference: str
     _method: tuple[str, str | None, str | None]  # its name, its marginals, and WAIC's form
-    _predictives: tuple[Predictive, ...]  # one for each model of a list
+    _predictives: tuple[Predictive, ...]  # one for each model of a list, or see `_layout`
+    _scheme: Scheme | None = None  # None if neither `splits` nor `joint` was given
+    _layout: Tensor | None = None  # see `Checks.layout`
 
     @property
     def elpd(self) -> Tensor:
@@ -93,7 +98,7 @@ class LOOResult:
 
     @property
     def se(self) -> Tensor:
-        """The standard error of `elpd`. It counts groups, and is infinite for a single point."""
+        """The standard error of `elpd`. It allows for groups, and for correlated neighbours."""
         return self._standard_error(self.pointwise)
 
     @property
@@ -105,6 +110,11 @@ class LOOResult:
     def flagged(self) -> Tensor:
         """The points whose values are not to be trusted. The printout says why."""
         return self._diagnostics.flagged(self.pointwise)
+
+    @property
+    def scored(self) -> Tensor:
+        """The points that count: some fold scores them, and their y is not missing."""
+        return torch.ones_like(self.refitted) if self._observed is None else self._observed.clone()
 
     def pit(self, seed: int = 0) -> Tensor:
         """Return the probability integral transform, P(Y_i <= y_i), of each left-out prediction.
@@ -173,7 +183,7 @@ class LOOResult:
         moments = Marginals(self.mean, self.variance)
         if pointwise:
             return self._checks.pointwise(name, moments)
-        return self._checks.score(name, moments, self._groups)
+        return self._checks.score(name, moments, *self._dependence)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the pointwise values as a pandas table.
@@ -196,6 +206,7 @@ class LOOResult:
         alone = torch.arange(self.pointwise.shape[-1]) if self._group_names else None
         columns |= {
             "group": alone if self._groups is None else self._groups,
+            "scored": None if self._scheme is None else self.scored,
             "pointwise": self.pointwise,
             "p_loo": self._influence,
         }
@@ -220,7 +231,8 @@ class LOOResult:
             >>> gloo.loo(regression()).to_arviz()["n_data_points"]
             20
         """
-        return elpd_data(self, self._where_observed(), self._groups is not None)
+        clusters, lags = self._dependence
+        return elpd_data(self, self.scored, clusters is not None or lags > 0)
 
     def __repr__(self) -> str:
         return page_of(self).text()
@@ -232,27 +244,41 @@ class LOOResult:
     def _influence(self) -> Tensor:
         return self._training - self.pointwise
 
-    def _where_observed(self) -> Tensor:
-        return torch.ones_like(self.refitted) if self._observed is None else self._observed
+    @property
+    def _dependence(self) -> tuple[Tensor | None, int]:
+        """The groups and the lags that standard errors allow for."""
+        return (
+            (self._groups, 0)
+            if self._scheme is None
+            else (self._scheme.clusters, self._scheme.lags)
+        )
 
     def _standard_error(self, values: Tensor) -> Tensor:
-        return standard_error(values, self._where_observed(), self._groups)
+        return total_error(values, self.scored, *self._dependence, random=self._groups is not None)
 
     @property
     def _checks(self) -> Checks:
         several = len(self._predictives) > 1
-        return Checks(self._predictives, several and self.mean.dim() > self.pointwise.dim())
+        side_by_side = several and self.mean.dim() > self.pointwise.dim()
+        scored = None if self._scheme is None else self._scheme.scored
+        return Checks(self._predictives, side_by_side, scored, self._layout)
 
     def __getstate__(self) -> dict[str, Any]:
         predictives = [predictive.state() for predictive in self._predictives]
-        return with_format(
-            vars(self)
-            | {"_predictives": predictives, "_diagnostics": store_diagnostics(self._diagnostics)}
-        )
+        plain = {
+            "_predictives": predictives,
+            "_diagnostics": store_diagnostics(self._diagnostics),
+            "_scheme": self._scheme and self._scheme._asdict(),
+        }
+        return with_format(vars(self) | plain)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = read_format(state, "LOOResult")
         predictives = tuple(map(Predictive.from_state, state["_predictives"]))
+        diagnostics, scheme = read_diagnostics(state["_diagnostics"]), state.get("_scheme")
         vars(self).update(
-            state, _predictives=predictives, _diagnostics=read_diagnostics(state["_diagnostics"])
+            state,
+            _predictives=predictives,
+            _diagnostics=diagnostics,
+            _scheme=scheme and Scheme(**scheme),
         )

@@ -95,6 +95,8 @@ class SiteObjective(_ApproximateMarginalLogLikelihood):
         method: str = "auto",
         marginals: str | None = None,
         groups: Any = None,
+        splits: Any = None,
+        joint: bool = False,
         max_refits: int | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -106,7 +108,8 @@ class SiteObjective(_ApproximateMarginalLogLikelihood):
         sites are updated first.
 
         Args:
-            method, marginals, groups, max_refits, n_jobs, progress: As in `gloo.loo`.
+            method, marginals, groups, splits, joint, max_refits: As in `gloo.loo`.
+            n_jobs, progress: As in `gloo.loo`.
 
         Returns:
             A `LOOResult`.
@@ -121,7 +124,12 @@ class SiteObjective(_ApproximateMarginalLogLikelihood):
         """
         posterior = Posterior([self._strategy._fitted()], Workers(n_jobs, progress))
         return posterior.loo(
-            method=method, marginals=marginals, groups=groups, max_refits=max_refits
+            method=method,
+            marginals=marginals,
+            groups=groups,
+            splits=splits,
+            joint=joint,
+            max_refits=max_refits,
         )
 
     def _log_likelihood_term(

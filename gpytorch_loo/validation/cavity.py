@@ -17,7 +17,7 @@ from .correction import screen
 from .estimate import Estimate, score
 from .estimator import CrossValidation, Estimator, LeftOut, PosteriorKind
 from .refit import recompute
-from .splits import Groups, Splits
+from .splits import Forecasts, Groups, Splits
 
 _TOO_WIDE = 2.0  # a cavity's variance, over the prior's
 
@@ -69,7 +69,9 @@ class AutoLOO(Estimator):
     def require_memory(self, budget: MemoryBudget, kind: PosteriorKind, splits: Splits) -> None:
         super().require_memory(budget, kind, splits)
         if kind.rule is not None and not kind.exact_cavities:
-            budget.require_updates(int(splits.widths.max()))
+            budget.require_updates(
+                min(int(splits.spans.max()), max(splits.widest, budget.widest_buffer))
+            )
 
     def estimate(self, cv: CrossValidation) -> Estimate:
         cavity, splits = cavities(cv), cv.splits
@@ -113,7 +115,7 @@ def cavities(cv: CrossValidation) -> LeftOut:
     improper = ~proper
     tilted = cv.found.tilted if cv.splits.singletons else None
     if not cv.prior.in_rows:  # the sites of rows are never negative
-        improper |= latent.variance > _TOO_WIDE * cv.prior.variance + 1e-200
+        improper |= (latent.variance > _TOO_WIDE * cv.prior.variance + 1e-200) & cv.scored
         if bool(improper.any()):
             found = replace(cv.found, posterior=without_negative_sites(cv))
             latent = _remove_sites(replace(cv, found=found))[0].where(improper, latent)
@@ -131,10 +133,20 @@ def _remove_sites(cv: CrossValidation) -> tuple[Marginals, Tensor]:
     summary = cv.summary
     if cv.splits.singletons and not cv.prior.in_rows:
         return summary.cavity(), summary.retained > 0
-    latent, proper = cv.found.posterior.marginals.blank(), cv.mask(False)
-    remove, capacity = cv.covariance.cavities, cv.budget.cavities
-    for members, (held_out, sound) in cv.chunks(remove, "Removing groups", ~proper, capacity):
-        members.place_((*latent, proper), (*held_out, sound))
+    # Rows that are not scored keep their posterior marginals, which are finite.
+    splits, posterior, proper = cv.splits, cv.found.posterior, cv.mask(True)
+    latent = Marginals(*(part.contiguous().clone() for part in posterior.marginals))
+    in_sequence = splits.spread(splits.sequential)
+    for order, counts in splits.sequences():
+        (mean, variance), sound = posterior.given_first(order, counts)
+        rows = order[-len(counts) :]
+        scored = in_sequence[rows]
+        for target, part in zip((*latent, proper), (mean, variance, sound), strict=True):
+            target[..., rows[scored]] = part[..., scored]
+    if bool((wanted := cv.scored & ~in_sequence).any()):
+        remove, capacity = cv.covariance.cavities, cv.budget.cavities
+        for members, (held_out, sound) in cv.chunks(remove, "Removing rows", wanted, capacity):
+            members.place_((*latent, proper), (*held_out, sound))
     return latent, proper
 
 
@@ -145,6 +157,9 @@ def log_density_of_removed(cv: CrossValidation, singles: Tensor | None = None) -
     cavity replaces the product of their single densities. For Gaussian noise that is exact.
     `singles` replaces the leave-one-out scores.
     """
+    if isinstance(cv.splits, Forecasts):  # the chain rule
+        steps = replace(cv, splits=Forecasts.one_step(cv.splits.order))
+        return cv.splits.over_removed(cv.scores(cavities(steps).latent))
     summary, alone = cv.summary, replace(cv, splits=Groups.of_rows(cv.prior.mean))
     singles = cv.scores(cavities(alone).latent) if singles is None else singles
     if cv.splits.singletons:

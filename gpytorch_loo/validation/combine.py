@@ -14,6 +14,7 @@ from torch import Tensor
 from ..diagnostics import Diagnostics
 from ..gaussian.base import Marginals
 from .estimate import MOMENTS, SUMMED, Estimate
+from .splits import Splits
 
 #: The pointwise fields that an estimate may lack, with the values that mean no trouble
 _OPTIONAL = {"error_estimate": 0.0, "pareto_k": 0.0, "relative_ess": 1.0}
@@ -77,9 +78,63 @@ def joined(estimates: Sequence[Estimate], *, same_rows: bool) -> Estimate:
     )
 
 
+def averaged(estimates: Sequence[Estimate], masks: list[Tensor], *, columns: bool) -> Estimate:
+    """Give each row the mean of its scores, and the mixture of its predictions.
+
+    `masks` marks the rows that each estimate scores. A row that none scores keeps the
+    first estimate's values. `columns` says whether the terms have an axis for outputs.
+    """
+    if len(estimates) == 1:
+        return estimates[0]
+    counts = torch.stack(masks)
+    counts[0] |= ~counts.any(0)
+    each = combined(estimates, torch.stack)
+    shape = (len(masks), *[1] * (each.pointwise.dim() - 2), -1)
+    log_weights = (counts / counts.sum(0).double()).log().view(shape).expand_as(each.pointwise)
+    used = log_weights.isfinite()
+
+    def reduce(parts: list[Tensor]) -> Tensor:
+        values = parts[0]
+        return (
+            (values & used).any(0) if values.dtype == torch.bool else weighted(log_weights, values)
+        )
+
+    terms = (
+        term.weighted(log.unsqueeze(-2) if columns else log)
+        for one, log in zip(estimates, log_weights, strict=True)
+        for term in one.terms
+    )
+    whole = combined([each], reduce)
+    notes = (note for one in estimates for note in one.diagnostics.notes)
+    errors = [one.mc_error for one in estimates if one.mc_error is not None]
+    moments = (mixture_moments(log_weights, part) for part in (each.latent, each.observed))
+    return whole.with_moments(*moments).plus(
+        terms=tuple(terms),
+        diagnostics=Diagnostics((*notes, *whole.diagnostics.flags)),
+        mc_error=torch.stack(errors).amax(0) if errors else None,
+    )
+
+
+def only_at(estimate: Estimate, scored: Tensor) -> Estimate:
+    """Clear the rows outside a mask: their moments become NaN, and all else zero or false."""
+    shown = scored.expand_as(estimate.pointwise)
+    changes: dict[str, Any] = {}
+    for name in {*SUMMED, *MOMENTS, *_OPTIONAL}:
+        if (values := getattr(estimate, name)) is not None:
+            blank = math.nan if name in MOMENTS else _OPTIONAL.get(name, 0)
+            changes[name] = values.masked_fill(~aligned(shown, values), blank)
+    diagnostics = estimate.diagnostics.map_rows(lambda rows: rows & shown)
+    return replace(estimate, **changes, diagnostics=diagnostics)
+
+
+def aligned(values: Tensor, like: Tensor) -> Tensor:
+    """Add axes at the end of `values`, until it has as many as `like`."""
+    return values.view(*values.shape, *[1] * (like.dim() - values.dim()))
+
+
 def weighted(log_weights: Tensor, values: Tensor) -> Tensor:
     """Average over the first axis. Values may have further axes, and a zero weight hides a NaN."""
-    weights = log_weights.exp().view(*log_weights.shape, *[1] * (values.dim() - log_weights.dim()))
+    weights = aligned(log_weights.exp(), values)
     return (weights * values).where(weights > 0, 0).sum(0)
 
 
@@ -89,6 +144,17 @@ def mixture_moments(log_weights: Tensor, components: Marginals) -> Marginals:
     spread = (components.mean - mean).square().nan_to_num(0, math.inf)  # a mean may not exist
     variance = weighted(log_weights, components.variance + spread)
     return Marginals(mean, variance.masked_fill(mean.isinf(), math.inf))
+
+
+def joint_log_mean(
+    log_weights: Tensor, log_values: Tensor, splits: Splits
+) -> tuple[Tensor, Tensor]:
+    """Do as `log_mean`, but over the sums of rows that are scored jointly, which then share it."""
+    if (units := splits.units) is None:
+        total, influence = log_mean(log_weights, log_values)
+        return total, influence * splits.scored
+    total, influence = log_mean(log_weights, units.spread(units.total(log_values)))
+    return total / units.row_sizes, influence / units.row_sizes
 
 
 def log_mean(log_weights: Tensor, log_values: Tensor) -> tuple[Tensor, Tensor]:

@@ -16,6 +16,7 @@ from ..gaussian.base import Marginals
 from ..inference.folds.base import FoldSolver
 from .estimator import CrossValidation, LeftOut
 from .refit import recompute
+from .splits import Forecasts, Splits
 
 # In nats, for the aim of 0.05 at a point. The estimates err on the high side.
 _MAX_CAVITY_ERROR = 0.05
@@ -53,10 +54,13 @@ class Correction(NamedTuple):
         )
 
 
-def correct(cv: CrossValidation, solver: FoldSolver, cavity: LeftOut, points: Tensor) -> Correction:
+def correct(cv: CrossValidation, cavity: LeftOut, points: Tensor) -> Correction:
     """Take the first steps in the folds of `points`. Where they fail, the cavity stays."""
     latent, slack = cavity.latent.blank(), cavity.latent.blank()
-    for members, estimate in cv.folds(solver.first_steps, "Estimating errors", points):
+    if not isinstance(cv.splits, Forecasts):
+        points = points & ~cv.splits.spread(cv.splits.sequential)
+    steps = cv.folds(lambda solver, folds: solver.first_steps(folds), "Estimating errors", points)
+    for members, estimate in steps:
         members.place_((*latent, *slack), (*estimate.latent, *estimate.slack))
     return judge(cv, cavity, latent, slack)
 
@@ -72,7 +76,8 @@ def judge(cv: CrossValidation, cavity: LeftOut, latent: Marginals, slack: Margin
 
     def effect(mean: Tensor, variance: Tensor) -> Tensor:
         moved = cv.scores(Marginals(mean, variance).where(usable, latent))
-        return (moved - scores).abs().nan_to_num(torch.inf, torch.inf).where(usable, torch.inf)
+        errors = (moved - scores).abs().nan_to_num(torch.inf, torch.inf).where(usable, torch.inf)
+        return errors.where(cv.scored, 0)
 
     # The two moments count apart, since their effects may cancel by chance.
     own_error = effect(latent.mean + slack.mean, latent.variance)
@@ -97,12 +102,14 @@ def screen(
     A group that is too wide for the first steps is examined by a refit, if `refit` allows.
     """
     splits, n = cv.splits, cv.prior.shape[-1]
+    if isinstance(splits, Forecasts):
+        return _screen_forecasts(cv, cavity, refit=refit)
     width = None if cv.density.log_concave else cv.density.landmark.width
     slack = cv.found.posterior.removal_slack(
         cavity.latent, solver.precision_after, splits.over_removed, width
     )
     if slack is None:
-        return cavity, correct(cv, solver, cavity, cv.mask(True))
+        return cavity, correct(cv, cavity, cv.scored)
     wide, bound = splits.widths > cv.budget.widest, judge(cv, cavity, cavity.latent, slack)
     estimate, current, seen = replace(cavity, error=bound.cavity_error), bound, cv.mask(False)
     folds, refits, budget = _FIRST_FOLDS, _FIRST_REFITS, max(_EFFORT // n, _MIN_FOLDS)
@@ -122,7 +129,7 @@ def screen(
             break
         if bool(narrow.any()):
             points = splits.spread(narrow)
-            current = correct(cv, solver, cavity, points).where(points, current)
+            current = correct(cv, cavity, points).where(points, current)
         estimate = recompute(cv, cavity, estimate, splits.spread(broad))
         errors = cast(Tensor, estimate.error)
         exact = Correction(estimate.latent, errors, torch.zeros_like(errors))
@@ -141,6 +148,45 @@ def screen(
             estimate, diagnostics=estimate.diagnostics.plus(findings.UNCORRECTED(nats=left))
         )
     return estimate, current._replace(own_error=current.own_error.masked_fill(accepted, 0))
+
+
+_FORECAST_EFFORT = 2**35  # folds times n times the prior's rank, up to which all are examined
+_PERIODS, _SAMPLED_FOLDS = 16, 32
+
+
+def _screen_forecasts(
+    cv: CrossValidation, cavity: LeftOut, *, refit: bool
+) -> tuple[LeftOut, Correction]:
+    """Compute the forecasts exactly or, unless `refit` allows that, take their first steps.
+
+    A forecast's last sites were chosen with the rows right after them, so few cavities would pass.
+    Of very many forecasts from a low-rank prior, only the first ones of each period are examined,
+    and they stand for the others.
+    """
+    splits, n, rank = cv.splits, cv.prior.shape[-1], cv.prior.rank
+    numbers = torch.arange(len(splits), device=splits.labels.device)
+    length = -(-len(splits) // _PERIODS)
+    every = rank >= n or len(splits) * n * rank <= _FORECAST_EFFORT
+    seen = cv.scored & splits.spread((numbers % length < _SAMPLED_FOLDS) | every)
+    left_out = replace(cavity, error=cv.mask(False).double())
+    if refit:
+        left_out = recompute(cv, cavity, left_out, seen & ~cv.unconverged)
+        errors = cast(Tensor, left_out.error).masked_fill(cv.unconverged, torch.inf)
+        found = Correction(left_out.latent, errors, torch.zeros_like(errors))
+    else:
+        found = correct(cv, cavity, seen)
+    if every:
+        return left_out, found
+    periods = Splits((splits.labels // length).where(splits.scored, -1))
+    typical = periods.total(found.cavity_error.where(seen, 0)) / periods.total(seen)
+    errors = periods.spread(_SAFETY * typical).masked_fill(seen, 0)
+    if (
+        left := float(errors.where(errors <= _MAX_CAVITY_ERROR, 0).sum(-1).max())
+    ) > cv.total_tolerance:
+        left_out = replace(
+            left_out, diagnostics=left_out.diagnostics.plus(findings.UNCORRECTED(nats=left))
+        )
+    return left_out, found.where(seen, Correction(cavity.latent, errors, torch.zeros_like(errors)))
 
 
 def _shares(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -12,14 +12,19 @@ from .. import findings
 from ..diagnostics import Diagnostic, Diagnostics
 from ..gaussian.base import Marginals
 from ..gaussian.triangular import identity
-from ..likelihoods.laws import TableLaw
-from ..likelihoods.rows import Softmax
-from ..models.problem import Problem
+from ..likelihoods.density import Density, Tilted
+from ..likelihoods.laws import Law, NormalLaw, TableLaw
+from ..likelihoods.rows import RowDensity, RowGaussian, Softmax
+from ..likelihoods.special import LOG_2PI
+from ..models.problem import Snapshot
 from ..predictive.mixture import Predictive, Term
 from ..storage import UserCode
 from .estimator import CrossValidation, LeftOut
+from .joint import joint_scores
+from .splits import Splits
 
 _MAX_CANCELLATION = 1e12
+_MAX_JOINT_ERROR = 0.05  # nats, in a group
 MOMENTS = "latent_mean", "latent_variance", "mean", "variance"
 #: The pointwise fields that add up over a row's independent outputs
 SUMMED = (
@@ -88,58 +93,107 @@ class Estimate:
             changes["relative_ess"] = self.relative_ess.amin(-2)
         if self.elbo_gap is not None:
             changes["elbo_gap"] = self.elbo_gap.sum(-1)
+        if self.mc_error is not None and self.mc_error.dim() == self.pointwise.dim() - 1:
+            changes["mc_error"] = self.mc_error.norm(dim=-1)
         return replace(
             self, **changes, diagnostics=self.diagnostics.map_rows(lambda rows: rows.any(-2))
         )
 
 
-def score(cv: CrossValidation, left_out: LeftOut) -> Estimate:
-    """Integrate each row's likelihood over its left-out distribution, and flag what is unsure."""
+def score(cv: CrossValidation, left_out: LeftOut, *, whole: bool = True) -> Estimate:
+    """Integrate each row's likelihood over its left-out distribution, and flag what is unsure.
+
+    `whole` says that the posterior has seen all the rows, so that `training` means something.
+    """
     prior, density, summary = cv.prior, cv.density, cv.summary
-    tilted = left_out.tilted or density.tilted(left_out.latent)
-    pointwise, several = tilted.log_normalizer, prior.in_rows
+    estimate = predictions(density, left_out.latent, left_out.tilted)
     # How many times the prior variance is that of the row's site given all the others
-    widest = prior.variance.flatten(0, 1).amax(0) if several else prior.variance
+    widest = prior.variance.flatten(0, 1).amax(0) if prior.in_rows else prior.variance
     cancellation = widest * cv.per_row(summary.sites.precision * summary.retained)
-    flags = Diagnostics(
-        [
-            findings.UNCONVERGED(cv.unconverged),
-            findings.IMPROPER_CAVITY(left_out.improper),
-            *left_out.diagnostics,
-            findings.ROUNDING(cancellation > _MAX_CANCELLATION),
-            findings.POOR_INTEGRAL(~(pointwise.isfinite() & (tilted.error < density.max_error))),
-        ]
-    )
-    latent, observed = (
-        density.reported(left_out.latent),
-        density.predictive_moments(left_out.latent),
-    )
+    flags = [
+        findings.UNCONVERGED(cv.unconverged),
+        findings.IMPROPER_CAVITY(left_out.improper),
+        *left_out.diagnostics,
+        findings.ROUNDING(cancellation > _MAX_CANCELLATION),
+        *estimate.diagnostics,
+    ]
 
     def per_row(values: Tensor) -> Tensor:
         return values.detach().expand(prior.shape).clone()
 
-    def moment(values: Tensor) -> Tensor:
-        return values.detach().expand(*prior.shape, -1).contiguous() if several else per_row(values)
-
-    mean, variance = ((moment(part).mT if several else per_row(part))[None] for part in latent)
-    law, weight = density.law, mean.new_zeros(())
-    return Estimate(
-        pointwise=per_row(pointwise),
+    estimate = estimate.plus(
         training=per_row(cv.scores(cv.found.posterior.marginals)),
-        latent_mean=moment(latent.mean),
-        latent_variance=moment(latent.variance),
-        mean=moment(observed.mean),
-        variance=moment(observed.variance),
         refitted=per_row(left_out.refitted),
-        diagnostics=flags.map_rows(lambda rows: rows.expand(prior.shape)),
-        terms=() if law is None else (Term(law, Marginals(mean, variance), weight),),
+        diagnostics=Diagnostics(flags).map_rows(lambda rows: rows.expand(prior.shape)),
         basis="cavities" if density.sites is None else "closed form",
         error_estimate=None if left_out.error is None else per_row(left_out.error),
+    )
+    if cv.splits.entries:
+        return _by_entry(cast(RowGaussian, density), left_out.latent, estimate)
+    if cv.splits.units is None:
+        return estimate
+    if whole:
+        training = joint_scores(cv, cv.found.posterior.marginals, cv.scored, cavity=False)[0]
+        estimate = estimate.plus(training=training)
+    return _jointly(cv, left_out, estimate)
+
+
+def predictions(density: Density, latent: Marginals, tilted: Tilted | None = None) -> Estimate:
+    """Score each y under a distribution of its f. `training` is NaN, since it is not known."""
+    tilted, several = tilted or density.tilted(latent), isinstance(density, RowDensity)
+    pointwise = tilted.log_normalizer.detach()
+    pointwise = torch.broadcast_tensors(pointwise, latent.mean[0] if several else latent.mean)[
+        0
+    ].clone()
+    shape = (*pointwise.shape, -1) if several else pointwise.shape
+    f, y = (
+        Marginals(*(part.detach().expand(shape).clone() for part in moments))
+        for moments in (density.reported(latent), density.predictive_moments(latent))
+    )
+    mean, variance = (part.mT.clone() if several else part.clone() for part in f)
+    weight = mean.new_zeros(())
+    sound, law = pointwise.isfinite() & (tilted.error < density.max_error), density.law
+    return Estimate(
+        pointwise=pointwise,
+        training=torch.full_like(pointwise, torch.nan),
+        latent_mean=f.mean,
+        latent_variance=f.variance,
+        mean=y.mean,
+        variance=y.variance,
+        refitted=torch.ones_like(sound),
+        diagnostics=Diagnostics([findings.POOR_INTEGRAL(~sound)]),
+        terms=() if law is None else (Term(law, Marginals(mean[None], variance[None]), weight),),
+    )
+
+
+def _by_entry(density: RowGaussian, latent: Marginals, estimate: Estimate) -> Estimate:
+    """Predict each output from the other outputs of its row too, and add up their scores."""
+    f, y = density.given_other_entries(latent)
+    errors = (density.y - y.mean).square() / y.variance
+    scores = -0.5 * (errors + y.variance.log() + LOG_2PI)
+    term = Term.of(NormalLaw(y.mean.new_zeros(())), Marginals(y.mean.mT, y.variance.mT))
+    pointwise = scores.masked_fill(density.y.isnan(), 0).sum(-1)
+    return estimate.with_moments(f, y).plus(pointwise=pointwise, terms=(term,))
+
+
+def _jointly(cv: CrossValidation, left_out: LeftOut, estimate: Estimate) -> Estimate:
+    """Give each row an equal share of its group's joint log density."""
+    units, joint = cast(Splits, cv.splits.units), left_out.joint
+    rest = cv.scored if joint is None else cv.scored & ~left_out.refitted
+    if joint is None or bool(rest.any()):
+        found = joint_scores(cv, left_out.latent, rest, cavity=True)
+        joint = found if joint is None else found.where(rest, joint)
+    shares, squared_error = joint.where(cv.scored, 0)
+    unsure = ~(shares.isfinite() & (squared_error * units.row_sizes < _MAX_JOINT_ERROR**2))
+    return estimate.plus(
+        findings.POOR_JOINT_INTEGRAL(unsure),
+        pointwise=shares,
+        mc_error=None if cv.density.sites is not None else squared_error.sum(-1).sqrt(),
     )
 
 
 def in_user_units(
-    problem: Problem, estimate: Estimate, posterior: Marginals, *, gaussian: bool
+    problem: Snapshot, estimate: Estimate, posterior: Marginals, *, gaussian: bool
 ) -> Estimate:
     """Join the GP's outputs into rows, and undo the model's transform of y.
 
@@ -179,18 +233,18 @@ def _by_class(
     )
 
 
-def observed_rows(problem: Problem, like: Tensor) -> Tensor:
+def observed_rows(problem: Snapshot, like: Tensor) -> Tensor:
     """Return the mask of the rows that have some y, in the shape of an estimate's scores."""
     present = ~problem.data.targets.isnan()
     return _shaped(present.any(-2) if problem.columns else present, like)
 
 
-def predictive_of(problem: Problem, estimate: Estimate) -> Predictive:
+def predictive_of(problem: Snapshot, law: Law | None, estimate: Estimate) -> Predictive:
     """Return the distribution of each y, with the observations and the way to the user's units.
 
     For labels the estimate's `mean` says it all, and replaces the mixture.
     """
-    law, terms, y = problem.density.law, estimate.terms, problem.data.targets
+    terms, y = estimate.terms, problem.data.targets
     x, mean = problem.user_inputs[0], estimate.mean.clone()
     x = x[(0,) * (x.dim() - 2)].detach().double()
     keys = x @ (2 + torch.arange(x.shape[-1], dtype=x.dtype, device=x.device).sin())

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
@@ -14,15 +14,16 @@ from torch import Tensor
 
 from ..diagnostics import Diagnostics
 from ..errors import warn
-from ..gaussian.base import Covariance, Marginals, MemoryBudget, Prior, Summary
+from ..gaussian.base import Covariance, Marginals, MemoryBudget, Prior, Sites, Summary
 from ..gaussian.folds import Folds
 from ..gaussian.members import Members
 from ..inference.folds.base import FoldSolver
 from ..inference.rule import Approximation, SiteRule
 from ..likelihoods.density import Density, Tilted
+from ..likelihoods.wrappers import checked_part
 from ..models.problem import Snapshot
 from ..workers import Workers
-from .splits import Splits
+from .splits import Forecasts, Splits
 
 if TYPE_CHECKING:
     from ..posteriors.base import ModelPosterior
@@ -104,7 +105,10 @@ class Estimator(ABC):
 
     def require_memory(self, budget: MemoryBudget, kind: PosteriorKind, splits: Splits) -> None:
         """Refuse work that would not fit in memory. The kernel may not have been evaluated yet."""
-        budget.require_folds(int(splits.widths.max()))
+        # A joint density, or that of the removed rows, takes a block of all the removed rows.
+        weighs = kind.hyperparameters != "fixed" and not isinstance(splits, Forecasts)
+        whole = weighs or splits.units is not None
+        budget.require_folds(int(splits.widths.max()) if whole else splits.widest)
 
     @property
     def kept_vectors(self) -> int:
@@ -120,7 +124,7 @@ class Estimator(ABC):
 
         The quick estimate is unreliable at the `doubtful` rows, the more so the larger `harm` is.
         """
-        return torch.full_like(doubtful, self.refits_every_fold)
+        return torch.full_like(doubtful, self.refits_every_fold) & splits.scored
 
     def pool(
         self, log_weights: Tensor, training: Tensor, log_prob: Marginals
@@ -148,6 +152,7 @@ class LeftOut:
     diagnostics: Diagnostics = Diagnostics()  # noqa: RUF009 (it is a tuple)
     error: Tensor | None = None  # of the plain cavity's score, in nats
     tilted: Tilted | None = None  # at `latent`, if it is known
+    joint: Tensor | None = None  # what `joint_scores` gives at the `refitted` rows
 
 
 @dataclass(frozen=True)
@@ -195,6 +200,16 @@ class CrossValidation:
         """A new mask over the rows."""
         return self.prior.mean.new_full(self.prior.shape, value, dtype=torch.bool)
 
+    @property
+    def scored(self) -> Tensor:
+        """The mask of the rows that some fold scores."""
+        return self.splits.scored.expand(self.prior.shape)
+
+    def at_rows(self, rows: Tensor) -> tuple[Prior, Density] | None:
+        """Return the prior and the density of some rows, or None if they cannot be told apart."""
+        density = checked_part(self.density, rows, self.found.posterior.marginals.mean)
+        return None if density is None else (self.prior.at_rows(rows), density)
+
     def per_row(self, values: Tensor) -> Tensor:
         """Each row's largest entry, from a vector like those of `summary`."""
         return values.unflatten(-1, (-1, self.prior.outputs)).amax(-1)
@@ -228,15 +243,61 @@ class CrossValidation:
         return zip(chunks, answers, strict=True)
 
     def folds(
-        self, job: Callable[[Folds], T], description: str, wanted: Tensor, *, spread: bool = False
+        self,
+        job: Callable[[FoldSolver, Folds], T],
+        description: str,
+        wanted: Tensor,
+        *,
+        spread: bool = False,
     ) -> Iterator[tuple[Members, T]]:
-        """Do as `chunks` does, but give the job the posteriors without the folds' sites."""
-        if not bool(wanted.any()):
+        """Do as `chunks` does, but give the job the posteriors without the folds' sites.
+
+        Folds for which those would cost more than a refit may be left out.
+        """
+        splits, solver = self.splits, self.solver
+        if solver is None or not bool(wanted.any()):
             return iter(())
+        if isinstance(splits, Forecasts):
+            return self._in_stages(splits, job, description, wanted, spread)
         summary, covariance, outputs = self.summary, self.covariance, self.prior.outputs
 
         def work(members: Members) -> T:
             folds = Folds.without(summary, covariance, members.latents(outputs))
-            return job(folds.only(members.pick(wanted)[..., :1]))
+            return job(solver, folds.only(members.pick(wanted)[..., :1]))
 
-        return self.chunks(work, description, wanted, self.budget.folds, spread=spread)
+        buffered = int(splits.sizes.max()) if bool((splits.widths > splits.sizes).any()) else None
+        capacity = partial(self.budget.folds, scored=buffered)
+        return self.chunks(work, description, wanted, capacity, spread=spread)
+
+    def _in_stages(
+        self,
+        splits: Forecasts,
+        job: Callable[[FoldSolver, Folds], T],
+        description: str,
+        wanted: Tensor,
+        spread: bool,
+    ) -> Iterator[tuple[Members, T]]:
+        """Run inference on the past of every few dozen forecasts, and remove their rows from that.
+
+        If the likelihood is not log-concave, rows in the future could choose among the solutions.
+        """
+        if not self.density.log_concave:
+            return
+        bare, widest = replace(self, workers=Workers()), self.budget.widest_buffer
+
+        def work(folds: list[int]) -> list[tuple[Members, T]]:
+            rows, stage = splits.stage(folds)
+            if (past := bare.at_rows(rows)) is None:
+                return []
+            start = Sites(*(part[..., rows] for part in bare.found.posterior.sites))
+            if not bool((found := bare.rule._solve(*past, start)).converged.all()):
+                return []
+            cv = CrossValidation(*past, bare.rule, found, stage, bare.workers)
+            answers = cv.folds(job, description, wanted[..., rows])
+            return [(replace(members, index=rows[members.index]), one) for members, one in answers]
+
+        asked = splits.total(wanted.reshape(-1, wanted.shape[-1]).any(0)) > 0
+        stages = splits.stages(asked & (splits.spans <= widest), widest)
+        workers = self.workers if spread else replace(self.workers, n_jobs=1)
+        for answers in workers.map(work, stages, description, "fold", len):
+            yield from answers

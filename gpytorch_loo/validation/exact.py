@@ -21,6 +21,7 @@ from ..workers import Workers
 from .cavity import AutoLOO, cavities
 from .estimate import Estimate, score
 from .estimator import CrossValidation, Estimator, LeftOut, PosteriorKind
+from .joint import joint_scores
 from .marginals import (
     KEPT_VECTORS,
     require_marginal_memory,
@@ -59,6 +60,8 @@ class ExactLOO(Estimator):
         if kind.rule is not None and self.marginals is not None:
             require_one_latent(snapshot)
             require_kind(self.marginals, kind.rule)
+            if splits.units is not None:
+                raise ValueError("marginals corrects one row at a time. Remove it, or joint=True.")
 
     def require_memory(self, budget: MemoryBudget, kind: PosteriorKind, splits: Splits) -> None:
         AutoLOO().require_memory(budget, kind, splits)
@@ -70,7 +73,7 @@ class ExactLOO(Estimator):
         return KEPT_VECTORS * (self.marginals is not None)
 
     def estimate(self, cv: CrossValidation) -> Estimate:
-        cavity, everywhere = cavities(cv), cv.mask(True)
+        cavity, everywhere = cavities(cv), cv.scored
         if not is_global(self.marginals, cv.rule):
             left_out = replace(cavity, error=cv.mask(False).double())
             return score(cv, recompute(cv, cavity, left_out, everywhere))
@@ -88,7 +91,11 @@ class FoldPrediction(Estimator):
 
     def estimate(self, cv: CrossValidation) -> Estimate:
         posterior = cv.found.posterior
-        plain = score(cv, LeftOut(posterior.marginals, cv.mask(True), cv.mask(False)))
+        left_out = LeftOut(posterior.marginals, cv.mask(True), cv.mask(False))
+        if cv.splits.units is not None:
+            joint = joint_scores(cv, left_out.latent, cv.scored & self.removed, cavity=False)
+            left_out = replace(left_out, joint=joint)
+        plain = score(cv, left_out, whole=False)
         if not is_global(self.marginals, cv.rule):
             return plain
         rows = self.removed
@@ -134,7 +141,8 @@ def _corrected_folds(cv: CrossValidation, kind: str) -> Marginal:
         return [part[..., scored] for part in (*parts, *(flags.of(k).flagged(like) for k in kinds))]
 
     folds = list(cv.workers.map(job, range(len(splits)), "Refitting", "fold"))
-    back = splits.labels.argsort(stable=True).argsort()
+    # A row that is not scored takes the first one's values.
+    back = (splits.labels.argsort(stable=True).argsort() - (~splits.scored).sum()).clamp_min(0)
     mean, variance, lower, upper, values, *masks = (
         torch.cat(parts, -1)[..., back] for parts in zip(*folds, strict=True)
     )

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,17 +12,28 @@ from torch import Tensor
 from ..gaussian.members import Members
 
 _MASK_ENTRIES = 2**22  # that `removed` is asked for at a time
+_STAGE_ROWS = 48  # by which the folds of a stage may differ
 
 
 class Splits:
-    """Folds over n rows. Each row is scored by one fold, whose number from zero is its label.
+    """Folds over n rows, of which at most one scores each row.
 
     A fold removes the rows that it scores. To remove more, such as a buffer around them, a subclass
     overrides `removed`.
+
+    Attributes:
+        labels: The number from zero of the fold that scores each row, or -1 if there is none.
+        sizes: How many rows each fold scores.
+        units: If rows are scored jointly, the sets of rows that are scored together.
+        entries: Whether each of a row's outputs is also predicted from the row's other outputs.
     """
 
+    units: Splits | None = None
+    entries = False
+    _least_chunk_width = 1  # narrower folds share their chunks
+
     def __init__(self, labels: Tensor) -> None:
-        self.labels, self.sizes = labels, labels.bincount()
+        self.labels, self.scored, self.sizes = labels, labels >= 0, (labels + 1).bincount()[1:]
 
     def removed(self, folds: Tensor) -> Tensor:
         """Return a (k, n) mask of the rows that each of k folds removes, scored ones included."""
@@ -46,27 +58,58 @@ class Splits:
         """How many rows each fold removes."""
         return self._removed_rows[1]
 
+    @property
+    def spans(self) -> Tensor:
+        """How many rows each fold removes from the posterior that it is computed from."""
+        return self.widths
+
+    @property
+    def sequential(self) -> Tensor:
+        """The mask of the folds whose cavities are computed from the rows that they keep."""
+        return 2 * self.widths > len(self.labels) + 1
+
+    @property
+    def widest(self) -> int:
+        """The most rows that a cavity removes from the posterior of all the rows."""
+        return int(self.widths.masked_fill(self.sequential, 1).max())
+
+    def sequences(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield the arguments of `SitePosterior.given_first` for the `sequential` folds."""
+        for fold in self.sequential.nonzero():
+            kept, scored = (~self.removed(fold)[0]).nonzero(), (self.labels == fold).nonzero()
+            yield torch.cat([kept, scored])[:, 0], torch.full_like(scored[:, 0], len(kept))
+
     @cached_property
     def singletons(self) -> bool:
-        """Whether this is leave-one-out."""
-        return len(self) == len(self.labels) == len(self._removed_rows[0])
+        """Whether this is plain leave-one-out."""
+        return len(self) == len(self.labels) == int(self.widths.sum()) and not self.entries
 
     def total(self, values: Tensor) -> Tensor:
         """Sum over each fold's scored rows: from (..., n) to (..., folds). Masks become counts."""
         values = values.long() if values.dtype == torch.bool else values
-        return values.new_zeros(*values.shape[:-1], len(self)).index_add_(-1, self.labels, values)
+        sums = values.new_zeros(*values.shape[:-1], len(self) + 1)
+        return sums.index_add_(-1, self.labels + 1, values)[..., 1:]
 
     def spread(self, values: Tensor) -> Tensor:
-        """Give each row the value of the fold that scores it: from (..., folds) to (..., n)."""
-        return values[..., self.labels]
+        """Give each row the value of the fold that scores it, or zero: (..., folds) to (..., n)."""
+        return values[..., self.labels].masked_fill_(~self.scored, 0)
+
+    @property
+    def row_sizes(self) -> Tensor:
+        """How many rows are scored by each row's fold. It is one for a row that is not scored."""
+        return self.spread(self.sizes).clamp_min(1)
 
     def over_removed(self, values: Tensor) -> Tensor:
         """Give each row the sum of (..., n) values over the rows that its fold removes."""
         if self.singletons:
             return values
         rows, widths = self._removed_rows
+        owners = torch.repeat_interleave(widths)
         sums = values.new_zeros(*values.shape[:-1], len(self))
-        return self.spread(sums.index_add_(-1, torch.repeat_interleave(widths), values[..., rows]))
+        run = max(1, _MASK_ENTRIES // values[..., 0].numel())
+        for folds, some in zip(owners.split(run), rows.split(run), strict=True):
+            sums.index_add_(-1, folds, values[..., some])
+        return self.spread(sums)
 
     def turns(self, rows: Tensor, *, across: bool = False) -> Tensor:
         """Number the folds of a mask from one, and give each row its fold's number, or zero.
@@ -74,9 +117,8 @@ class Splits:
         Each member of a batch counts its own folds, unless they are counted `across` the members.
         """
         wanted = self.total(rows) > 0
-        return self.spread(
-            (wanted.flatten() if across else wanted).cumsum(-1).view_as(wanted) * wanted
-        )
+        numbers = (wanted.flatten() if across else wanted).cumsum(-1)
+        return self.spread(numbers.view_as(wanted) * wanted)
 
     def removed_with(self, scored: Tensor) -> Tensor:
         """Return the rows that are removed with a (..., n) mask of one fold's scored rows."""
@@ -97,23 +139,26 @@ class Splits:
         `capacity` gives the number of folds in a chunk from their width. Members of a batch that
         want fewer folds than others get some that they did not ask for.
         """
+        if not bool((asked := self.total(wanted) > 0).any()):
+            return []
         rows, widths = self._removed_rows
-        starts, asked = widths.cumsum(0) - widths, self.total(wanted) > 0
+        starts = widths.cumsum(0) - widths
         rank = self.total(effort).nan_to_num(0).clamp_min(0).where(asked, -1)
-        classes = widths.double().log2().ceil()
+        classes = widths.clamp_min(self._least_chunk_width).double().log2().ceil()
+        buffered = not torch.equal(widths, self.sizes)
         chunks: list[Members] = []
         for size_class in classes.unique().tolist():
             folds = (classes == size_class).nonzero().squeeze(1)
-            count, width = int(asked[..., folds].sum(-1).max()), int(widths[folds].max())
-            if not count:
+            if not (count := int(asked[..., folds].sum(-1).max())):
                 continue
             order = rank[..., folds].argsort(dim=-1, descending=True, stable=True)
             chosen = folds[order[..., :count]].movedim(-1, 0).unsqueeze(-1)
+            width = int(widths[chosen].max())
             offsets = torch.arange(width, device=folds.device)
             real = offsets < widths[chosen]
             parts = [rows[starts[chosen] + offsets * real], real]
-            if len(rows) > len(self.labels):
-                parts.append(offsets < self.sizes[chosen])
+            if buffered:
+                parts.append(offsets[: int(self.sizes[chosen].max())] < self.sizes[chosen])
             pieces = -(-count // capacity(width))
             chunks += map(Members, *(part.tensor_split(pieces) for part in parts))
         return chunks
@@ -129,4 +174,108 @@ class Groups(Splits):
 
     @cached_property
     def _removed_rows(self) -> tuple[Tensor, Tensor]:
-        return self.labels.argsort(stable=True), self.sizes
+        order = self.labels.argsort(stable=True)
+        return order[len(order) - int(self.sizes.sum()) :], self.sizes
+
+
+class Listed(Splits):
+    """Folds whose removed `rows` are given end to end, with each fold's scored rows first."""
+
+    def __init__(self, labels: Tensor, rows: Tensor, widths: Tensor) -> None:
+        super().__init__(labels)
+        self._removed_rows = rows, widths
+
+    def removed(self, folds: Tensor) -> Tensor:
+        rows, widths = self._removed_rows
+        ends, sizes = widths.cumsum(0)[folds], widths[folds]
+        owners = torch.repeat_interleave(sizes)
+        places = torch.arange(len(owners), device=rows.device) + (ends - sizes.cumsum(0))[owners]
+        mask = self.scored.new_zeros(len(folds), len(self.labels))
+        mask[owners, rows[places]] = True
+        return mask
+
+
+class Forecasts(Splits):
+    """Folds that each keep the first rows in an `order`. They take O(n) memory.
+
+    `counts` is how many rows each fold keeps, and does not fall from one fold to the next.
+    """
+
+    def __init__(self, labels: Tensor, order: Tensor, counts: Tensor) -> None:
+        super().__init__(labels)
+        self.order, self.counts, self._places = order, counts, order.argsort()
+
+    @staticmethod
+    def one_step(order: Tensor) -> Forecasts:
+        """Return the folds that predict each row but the first from all the rows before it."""
+        return Forecasts(
+            order.argsort() - 1, order, torch.arange(1, len(order), device=order.device)
+        )
+
+    def removed(self, folds: Tensor) -> Tensor:
+        return self._places >= self.counts[folds].unsqueeze(-1)
+
+    @property
+    def widths(self) -> Tensor:
+        return len(self.order) - self.counts
+
+    @cached_property
+    def spans(self) -> Tensor:
+        """A fold is computed from a posterior that ends near the last row that it scores."""
+        labels, places = self.labels[self.scored], self._places[self.scored]
+        return self.counts.scatter_reduce(0, labels, places + 1, "amax") - self.counts
+
+    @property
+    def sequential(self) -> Tensor:
+        return torch.ones_like(self.counts, dtype=torch.bool)
+
+    def sequences(self) -> Iterator[tuple[Tensor, Tensor]]:
+        places = self._places[self.scored]
+        order = self.order[: int(places.max()) + 1]
+        yield order, self.spread(self.counts)[order[int(places.min()) :]]
+
+    def over_removed(self, values: Tensor) -> Tensor:
+        tails = values[..., self.order.flip(0)].cumsum(-1)
+        return self.spread(tails[..., self.widths - 1])
+
+    def stages(self, wanted: Tensor, widest: int) -> list[list[int]]:
+        """Divide the folds in a mask into runs, each of which covers at most `widest` rows."""
+        counts, spans = self.counts.tolist(), self.spans.tolist()
+        stages: list[list[int]] = []
+        limit = -1
+        for fold in wanted.nonzero().squeeze(1).tolist():
+            if counts[fold] + spans[fold] > limit:
+                limit = counts[fold] + min(spans[fold] + _STAGE_ROWS, widest)
+                stages.append([])
+            stages[-1].append(fold)
+        return stages
+
+    def stage(self, folds: list[int]) -> tuple[Tensor, Splits]:
+        """Return the rows up to the last that these folds score, and the folds over those rows."""
+        numbers = self.counts.new_tensor(folds)
+        rows = self.order[: int((self.counts + self.spans)[numbers].max())]
+        labels = self.labels[rows]
+        labels = torch.searchsorted(numbers, labels).where(torch.isin(labels, numbers), -1)
+        order = torch.arange(len(rows), device=rows.device)
+        stage = Listed(labels, *Forecasts(labels, order, self.counts[numbers])._removed_rows)
+        stage._least_chunk_width = len(rows)
+        return rows, stage
+
+
+class Scheme(NamedTuple):
+    """What a result keeps of its `splits`, in O(n) memory. Tensors have an entry for each row."""
+
+    kind: str  # a key of `findings.SCHEMES`
+    figures: dict[str, Any]
+    scored: Tensor
+    keys: Tensor  # see `fingerprint`
+    clusters: Tensor | None  # rows whose scores may be correlated, numbered in order of time
+    lags: int  # over how many neighbouring clusters they may be correlated too
+    joint: bool
+
+
+def fingerprint(layers: Sequence[Splits]) -> Tensor:
+    """Return a number for each row that tells, but for chance, which rows are removed with it."""
+    rows = torch.arange(1, len(layers[0].labels) + 1, device=layers[0].labels.device)
+    codes = (rows * 48_271 % 2_147_483_647).square() % 1_000_000_007
+    return torch.stack([layer.over_removed(codes) for layer in layers]).sum(0)

@@ -5,7 +5,6 @@ import re
 import warnings
 
 import gpytorch
-import numpy as np
 import pytest
 import torch
 from gpytorch import kernels, likelihoods, variational
@@ -46,38 +45,16 @@ def sound(result):
 
 
 def test_the_advice_for_a_time_series_trains_on_the_past_alone():
-    splitter, likelihood = model_selection.TimeSeriesSplit(3), gaussian()
+    splitter = model_selection.TimeSeriesSplit(3)
     for groups in (splitter, splitter.split(X), list(splitter.split(X))):
-        with pytest.raises(ValueError, match="include the future") as caught:
+        with pytest.raises(ValueError, match="Pass splits as splits="):
             gloo.loo(regression(X, Y), groups=groups)
-    advice = re.search("`(.*)`", str(caught.value))[1]
+    scores = gloo.loo(regression(X, Y), splits=splitter).pointwise
     for train, test in splitter.split(X):
-        names = {"gloo": gloo, "model": regression(X, Y), "likelihood": likelihood}
-        scores = eval(advice, names | {"x": X, "y": Y, "train": train, "test": test})
         cross = covariance(X[train], X[test])
         weights = torch.linalg.solve(covariance(X[train]) + NOISE * torch.eye(len(train)), cross)
         variance = 2 + NOISE - (cross * weights).sum(0)
-        close(scores, Normal(Y[train] @ weights, variance.sqrt()).log_prob(Y[test]), 1e-6)
-
-
-@pytest.mark.parametrize("name", ["ShuffleSplit", "RepeatedKFold"])
-def test_splits_that_do_not_test_each_row_once_are_not_turned_into_groups(name):
-    with pytest.raises(ValueError, match="Score each split on its own"):
-        gloo.loo(regression(X, Y), groups=getattr(model_selection, name)())
-
-
-@pytest.mark.parametrize("name", ["KFold", "StratifiedKFold"])
-def test_the_advice_for_k_folds_gives_their_scores(name):
-    splitter = getattr(model_selection, name)(3, shuffle=True, random_state=0)
-    with pytest.raises(ValueError, match="fill an array") as caught:
-        gloo.loo(regression(X, Y), groups=splitter)
-    groups = np.empty(24)
-    advice = re.search("`(.*)`", str(caught.value))[1]
-    exec(advice, {"cv": splitter, "x": X, "y": LABELS, "groups": groups})
-    scores = gloo.loo(regression(X, Y), groups=groups).pointwise
-    for _, test in splitter.split(X, LABELS):
-        halves = torch.isin(torch.arange(24), torch.as_tensor(test))
-        close(scores[test], held_out(X, Y, groups=halves)[test])
+        close(scores[test], Normal(Y[train] @ weights, variance.sqrt()).log_prob(Y[test]), 1e-6)
 
 
 # Scores

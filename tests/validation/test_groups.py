@@ -168,8 +168,8 @@ def test_labels_come_in_any_ordinary_form(labels):
         (np.ma.masked_equal(GROUPS.numpy(), 9), r"groups\[2\] is missing"),
         (np.array(["2020", "NaT"] * 6, dtype="datetime64[ns]"), r"groups\[1\] is missing"),
         ([(1, float("nan"))] + [(1, 2)] * 11, r"groups\[0\] is missing"),
-        (list(KFold(3).split(GROUPS)), "splits of scikit-learn"),
-        (KFold(3), "splits of scikit-learn"),
+        (list(KFold(3).split(GROUPS)), "Pass splits as splits="),
+        (KFold(3), "Pass splits as splits="),
         (10, "for k random folds"),
         ("site", "Pass the column itself"),
         (GROUPS.expand(2, 12).T, r"shape \(12, 2\)"),
@@ -185,8 +185,10 @@ def test_a_group_too_large_for_memory_is_refused():
     model = Exact(*problem("gaussian", 100)[:3])
     with gloo.memory_limit(7 * 8 * 100**2 / 2**30):
         assert gloo.loo(model, groups=torch.arange(100) % 5).elpd.isfinite()
-        with pytest.raises(ValueError, match=r"holding out 90 points needs about.*smaller groups"):
-            gloo.loo(model, groups=torch.arange(100) < 90)
+        # A fold that removes most rows is computed from the few that it keeps.
+        assert gloo.loo(model, groups=torch.arange(100) < 90).elpd.isfinite()
+        with pytest.raises(ValueError, match=r"holding out 50 points needs about.*smaller groups"):
+            gloo.loo(model, groups=torch.arange(100) < 50)
 
 
 @pytest.mark.parametrize("count", [3, 9, 10])

@@ -67,7 +67,7 @@ class LaplaceFolds(FoldSolver):
         state, found = settle(folds, start, self._step, tolerance, wanted=5)
         _, weights, gradient, precision, latent = state
         # The latent values and w are updated separately, so check that they still agree.
-        drift = held_out_mean(folds, weights) - folds.members.pick(latent)
+        drift = held_out_mean(folds, weights) - folds.members.targets.pick(latent)
         together = (drift.square() <= _DRIFT**2 * folds.held_out.variance).all(-1, keepdim=True)
         return held_out_mean(folds, weights + gradient), precision, found & together
 

@@ -36,8 +36,8 @@ def may_have_second_solution(
         return torch.zeros_like(folds.proper)
     variance = folds.variance.clamp_min_(NO_VARIANCE)
     tension = _tension(prior, density, folds, variance)
-    held_out = folds.members.pick(variance).unsqueeze(-1)
-    correlation = (folds.rows.abs() / held_out.sqrt()).amax(-2) / variance.sqrt()
+    held_out = folds.members.targets.pick(variance).unsqueeze(-1)
+    correlation = (folds.scored_rows.abs() / held_out.sqrt()).amax(-2) / variance.sqrt()
     if_possible, if_likely = _EXACT_LIMITS if exact else _ROUGH_LIMITS
     effect = correlation * tension
     matters = (effect > if_possible) | ((tension > _LIKELY) & (effect > if_likely))

@@ -31,7 +31,7 @@ class RowFolds(LaplaceFolds):
 
     def first_steps(self, folds: Folds) -> Extrapolation:
         latent, found = self._solve(folds, _ROUGH, _ROUGH**2)
-        start = self._rows(folds, folds.members.pick(folds.mean), folds.rows)
+        start = self._rows(folds, folds.members.targets.pick(folds.mean), folds.scored_rows)
         slack = (_STILL_TO_COME * (old - new) for new, old in zip(latent, start, strict=True))
         return Extrapolation(latent.where(found, latent.blank()), Marginals(*slack))
 
@@ -51,14 +51,16 @@ class RowFolds(LaplaceFolds):
 
         # The held-out columns of (F^-1 + D)^-1, by conjugate gradients from those of F
         change = change.unsqueeze(-4)
-        search = Search.start(-add_product(torch.zeros_like(folds.rows), change, folds.rows))
-        state = torch.full_like(mean[..., :1], torch.inf), folds.rows, change, *search
+        search = Search.start(
+            -add_product(torch.zeros_like(folds.scored_rows), change, folds.scored_rows)
+        )
+        state = torch.full_like(mean[..., :1], torch.inf), folds.scored_rows, change, *search
         (_, columns), reached = settle(folds, state, step, gain, wanted=2)
         return self._rows(folds, mean, columns), found & reached
 
     def _rows(self, folds: Folds, mean: Tensor, columns: Tensor) -> Marginals:
         """Return the held-out rows' marginals from their flat means and covariance columns."""
-        size, members = self.axes.outputs, folds.members
+        size, members = self.axes.outputs, folds.members.targets
         rows = Members(members.index[..., ::size] // size, members.real[..., ::size])
         blocks = folds.held_out_blocks(columns, size)
         return self.axes.marginals(mean, 0.5 * (blocks + blocks.mT), rows)

@@ -35,7 +35,9 @@ def fresh_search(prior: Prior, density: Density, folds: Folds) -> ModeSearch:
 
 def held_out_mean(folds: Folds, weights: Tensor) -> Tensor:
     """Return the held-out points' entries of: cavity mean + cavity covariance times `weights`."""
-    return folds.members.pick(folds.mean) + dot(folds.rows, weights.unsqueeze(-2)).squeeze(-1)
+    return folds.members.targets.pick(folds.mean) + dot(
+        folds.scored_rows, weights.unsqueeze(-2)
+    ).squeeze(-1)
 
 
 def settle(
@@ -88,8 +90,8 @@ def held_out_variance(folds: Folds, change: Tensor, tolerance: float) -> tuple[T
         residual = share.abs().masked_fill(share < -tolerance, torch.nan)
         return residual.amax(-1, keepdim=True), value, change, *search
 
-    search = Search.start(-change.unsqueeze(-2) * folds.rows)
-    value = folds.held_out.variance + dot(search.error, folds.rows).squeeze(-1)
+    search = Search.start(-change.unsqueeze(-2) * folds.scored_rows)
+    value = folds.held_out.variance + dot(search.error, folds.scored_rows).squeeze(-1)
     state = torch.full_like(value[..., :1], torch.inf), value, change.unsqueeze(-2), *search
     (_, value), reached = settle(folds, state, step, tolerance, wanted=2)
     return value, reached & (value >= 0).all(-1, keepdim=True)
@@ -102,7 +104,7 @@ def extrapolate(folds: Folds, total: Change, last: Change, share: float) -> Extr
     the `last` step. The second-order term is estimated as the first-order term, summed in absolute
     value, times the relative size of the change.
     """
-    rows, squares, variance = folds.rows, folds.rows.square(), folds.held_out.variance
+    rows, squares, variance = folds.scored_rows, folds.scored_rows.square(), folds.held_out.variance
     strain = torch.linalg.vector_norm(total.precision * folds.variance, dim=-1)
 
     def slack(effects: Tensor, whole: Tensor, step: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from ...diagnostics import Diagnostics
 from ...findings import MAX_R_HAT, MIN_ESS
 from ...gaussian.base import Marginals
 from ...likelihoods.special import log_ndtr
-from ...validation.combine import log_mean
+from ...validation.combine import joint_log_mean
 from ...validation.correction import over_budget
 from ...validation.estimate import Estimate
 from ...validation.estimator import Estimator
@@ -56,15 +56,15 @@ def loo_from_draws(
         return variance_of_mean(influence.unflatten(0, (chains, -1)))
 
     weights = reweight_draws(splits.over_removed(whole.log_prob), chains, smooth=estimator.smooths)
-    pointwise, influence = log_mean(weights.log, whole.log_prob)
+    pointwise, influence = joint_log_mean(weights.log, whole.log_prob, splits)
     latent, observed = whole.moments(weights.log)
     equal = torch.full_like(weights.log, -math.log(len(weights.log)))
 
-    unreached = _unreached_mass(whole.latent, cavity)
+    unreached = _unreached_mass(whole.latent, cavity) * splits.scored
     unflagged = unreached.masked_fill(weights.doubtful, 0)
     short = over_budget(unflagged, unreached > _MAX_UNREACHED, _MAX_TOTAL_UNREACHED)
     assert weights.pareto_k is not None
-    harm = weights.pareto_k.clamp(0, 1e3) / splits.spread(splits.sizes) + unreached
+    harm = weights.pareto_k.clamp(0, 1e3) / splits.row_sizes + unreached
     refitted = estimator.folds_to_refit(weights.doubtful | short, harm, splits)
     found = [
         *weights.summary(~refitted),
@@ -82,7 +82,7 @@ def loo_from_draws(
         if splits.singletons:
             scores, fold_influence, shared = bridge(folds.log_prob, whole.log_prob)
         else:  # no bridge: the full posterior has seen the rest of the group too
-            scores, fold_influence = log_mean(equal, folds.log_prob)
+            scores, fold_influence = joint_log_mean(equal, folds.log_prob, splits)
             shared = torch.zeros_like(influence)
         pointwise, influence = scores.where(refitted, pointwise), shared.where(refitted, influence)
         fold_latent, fold_observed = folds.moments(equal)
@@ -102,7 +102,7 @@ def loo_from_draws(
     weighs = not (estimator.refits_every_fold or estimator.pools)
     return Estimate(
         pointwise=pointwise,
-        training=(equal + whole.log_prob).logsumexp(0),
+        training=joint_log_mean(equal, whole.log_prob, splits)[0],
         latent_mean=latent.mean,
         latent_variance=latent.variance,
         mean=observed.mean,

@@ -13,7 +13,14 @@ from ...gaussian.base import Marginals
 from ...predictive.mixture import Term
 from ...seeding import offspring
 from ...validation.cavity import CavityLOO
-from ...validation.combine import combined, log_mean, mixture_moments, patched, weighted
+from ...validation.combine import (
+    aligned,
+    combined,
+    joint_log_mean,
+    mixture_moments,
+    patched,
+    weighted,
+)
 from ...validation.estimate import Estimate
 from ...validation.estimator import Estimator
 from ...validation.exact import FoldPrediction
@@ -46,7 +53,7 @@ def hierarchical_loo(
         require_design_memory(hyper, count, remedy, estimator.kept_vectors)
     reweight = how != "mode" and (estimator.reweight or redone)
     each = _assessments(hyper, design, CavityLOO() if redone else estimator, splits, workers)
-    estimate = _mixed(hyper, design, each, estimator, reweight=reweight)
+    estimate = _mixed(hyper, design, each, estimator, splits, reweight=reweight)
     if redone and settings is not None:
         estimate = _refitted(hyper, settings, design, estimate, estimator, splits, workers)
     unconverged = estimate.diagnostics.of(findings.UNCONVERGED).flagged(estimate.pointwise)
@@ -100,8 +107,10 @@ def _refitted(
         fold = replace(hyper, held_out=removed)
         prediction = FoldPrediction(removed=removed, marginals=marginals)
         design = integrate(fold, settings, mode, Workers(), offspring(hyper.seed, 1, number))
-        each = _assessments(fold, design, prediction, Groups.of_rows(removed), Workers())
-        found = _mixed(fold, design, each, prediction, reweight=False, among=scored)
+        plain = splits.units is None and not splits.entries
+        own = Groups.of_rows(removed) if plain else splits
+        each = _assessments(fold, design, prediction, own, Workers())
+        found = _mixed(fold, design, each, prediction, own, reweight=False, among=scored)
         flags, scores = found.diagnostics.flags, found.pointwise
         if evidence is not None and design.log_evidence is not None:
             # An outlier's density comes from the tail of the fold's posterior, which the design
@@ -115,6 +124,8 @@ def _refitted(
 
     result = replace(estimate, diagnostics=estimate.diagnostics.flags)
     errors, terms = [], list[Term]()
+    if not bool(splits.scored.all()):
+        terms += (term.only(~splits.scored) for term in estimate.terms)
     answers = workers.map(job, list(enumerate(folds)), "Refitting", "fold")
     for (_, rows), fold in zip(folds, answers, strict=True):
         result = patched(result, fold, rows)
@@ -123,11 +134,6 @@ def _refitted(
     change = (result.pointwise - estimate.pointwise).abs().nan_to_num(torch.inf, torch.inf)
     mc_error = torch.stack(errors).square().sum(0).sqrt() if errors else None
     return replace(result, error_estimate=change, mc_error=mc_error, terms=tuple(terms))
-
-
-def aligned(log_weights: Tensor, like: Tensor) -> Tensor:
-    """Append axes to `log_weights`, (S, *batch), so that they broadcast against `like`."""
-    return log_weights.view(*log_weights.shape, *[1] * (like.dim() - log_weights.dim()))
 
 
 def _for_terms(hyper: HyperparameterProblem, values: Tensor) -> Tensor:
@@ -139,6 +145,7 @@ def _mixed(
     design: Design,
     assessments: Sequence[Assessment],
     estimator: Estimator,
+    splits: Splits,
     *,
     reweight: bool,
     among: Tensor | None = None,
@@ -164,7 +171,7 @@ def _mixed(
     def share(mask: Tensor) -> Tensor:
         return weighted(log, mask.to(log))
 
-    pointwise, influence = log_mean(log, each.pointwise)
+    pointwise, influence = joint_log_mean(log, each.pointwise, splits)
     # the weights use -1e300 for -inf
     pointwise = pointwise.masked_fill(pointwise < -1e290, -math.inf)
     if not reweight and each.log_prob_mean is not None and each.log_prob_variance is not None:
@@ -189,7 +196,7 @@ def _mixed(
     terms = (term.weighted(_for_terms(hyper, part)) for one, part in parts for term in one.terms)
     return each.with_moments(*moments).plus(
         pointwise=pointwise,
-        training=(posterior + each.training).logsumexp(0),
+        training=joint_log_mean(posterior, each.training, splits)[0],
         refitted=share(each.refitted) > 0.5,
         diagnostics=Diagnostics((*found, *(note.within("values") for note in notes))),
         terms=tuple(terms),

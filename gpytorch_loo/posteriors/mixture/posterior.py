@@ -18,7 +18,7 @@ from ...models.problem import Problem
 from ...models.read import read_state
 from ...results.densities import MarginalDensities
 from ...seeding import without_gradients
-from ...validation.combine import mixture_moments
+from ...validation.combine import aligned, mixture_moments
 from ...validation.estimate import Estimate
 from ...validation.estimator import Estimator, PosteriorKind
 from ...validation.splits import Splits
@@ -30,7 +30,7 @@ from ..mcmc.convergence import Convergence
 from .design import Design
 from .given import GivenDraws
 from .integrate import Settings, given, integrate, treatment_of
-from .loo import aligned, hierarchical_loo
+from .loo import hierarchical_loo
 from .problem import HyperparameterProblem
 from .space import Coordinates
 

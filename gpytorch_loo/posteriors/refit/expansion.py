@@ -21,11 +21,11 @@ from ...models.problem import Problem
 from ...optimisation.batched import without
 from ...predictive.mixture import Term
 from ...validation.cavity import cavities, log_density_of_removed
+from ...validation.combine import aligned
 from ...validation.estimate import MOMENTS, Estimate, score
 from ...validation.estimator import CrossValidation
 from ...validation.splits import Splits
 from ...workers import Workers
-from ..mixture.loo import aligned
 from .objective import Evaluated, FoldLosses, FoldObjective
 
 _STEP, _ROUNDS = 0.01, 3
@@ -79,6 +79,7 @@ class Expansion:
             splits.total(change.sum(-2) if objective.snapshot.stacked else change)
         )
         harm = torch.maximum(-(free * moves).sum(-1), change).nan_to_num(math.inf, math.inf)
+        harm, released = harm.where(splits.scored, 0), released & splits.scored
         vague = bool((box.logged & ((diagonal(covariance) > 1) | held)).any())
         return Expansion(
             hessian, moves.nan_to_num(0, 0, 0), harm, released | harm.isinf(), changes, vague

@@ -15,16 +15,16 @@ from ... import findings
 from ...gaussian.base import Sites
 from ...gaussian.triangular import identity
 from ...optimisation.batched import Descent, descend_together, warm_up_together
-from ...validation.combine import combined, patched
+from ...validation.combine import aligned, combined, patched
 from ...validation.estimate import Estimate
 from ...validation.exact import FoldPrediction
 from ...validation.splits import Splits
 from ...workers import Workers
-from ..mixture.loo import aligned
 from .objective import FoldLosses, FoldObjective
 from .space import FitSpace
 
 _FIRST_STEPS = 1.0, 0.4
+_BETTER = 0.01  # nats
 _ROUGH = 200  # the tolerance of a warm-up, in multiples of the fit's
 
 
@@ -33,10 +33,11 @@ class Fits(NamedTuple):
 
     rows: Tensor  # a mask that covers whole folds
     start: Tensor  # a point, or with `hessian` one for each row: (..., n, d)
-    sites: Sites | None = None
+    sites: Sites | None = None  # None for a fit that has not seen the data
     hessian: Tensor | None = None
     enough: Tensor | float = 1e-9  # the Newton decrement at which a fit may stop
     whole: bool = False  # whether to fit all the data too
+    warm_up: bool = False  # whether to begin as `gloo.fit` does
 
 
 class Fitted(NamedTuple):
@@ -63,9 +64,7 @@ class FoldFitter:
     splits: Splits
     marginals: str | None
 
-    def fit(
-        self, requests: Sequence[Fits], base: Estimate, workers: Workers, *, warm_up: bool
-    ) -> list[Fitted]:
+    def fit(self, requests: Sequence[Fits], base: Estimate, workers: Workers) -> list[Fitted]:
         """Run all the requests, as far as possible in the same batches."""
         space, size = self.objective.space, self.objective.stack_size
         # Members that share parameters take turns to lose their rows.
@@ -81,7 +80,7 @@ class FoldFitter:
             return torch.stack([turns[run.request] == run.turn for run in job])
 
         def work(job: list[_Run]) -> tuple[Descent, list[tuple[slice, Estimate]]]:
-            return self._run([requests[run.request] for run in job], scored_by(job), warm_up)
+            return self._run([requests[run.request] for run in job], scored_by(job))
 
         results = [_unfitted(request.rows, base, space.own) for request in requests]
         answers = workers.map(work, jobs, "Fitting folds", "fold", len)
@@ -97,7 +96,7 @@ class FoldFitter:
         return list(map(self._with_breakdowns, results))
 
     def _run(
-        self, requests: list[Fits], scored: Tensor, warm_up: bool
+        self, requests: list[Fits], scored: Tensor
     ) -> tuple[Descent, list[tuple[slice, Estimate]]]:
         """Fit k folds together, and predict. `scored` is their (k, ..., n) masks."""
         objective, space = self.objective, self.objective.space
@@ -110,12 +109,15 @@ class FoldFitter:
             scored.shape[-1] * objective.settings.tolerance,
             objective.settings.max_steps,
         )
-        if warm_up:
-            rough = _ROUGH * tolerance
-            points = warm_up_together(losses, points, space.box, space.tie, space.lengths, rough)
-        elif cold := [k for k, request in enumerate(requests) if request.start is space.start]:
+        if cold := [k for k, one in enumerate(requests) if one.sites is None and not one.warm_up]:
             index = torch.tensor(cold, device=points.device)
             points[index] = _first_step(losses, space, points[index], index)
+        if rough := [k for k, one in enumerate(requests) if one.warm_up]:
+            index = torch.tensor(rough, device=points.device)
+            points[index] = warm_up_together(
+                lambda some, among: losses(some, index[among]),
+                *(points[index], space.box, space.tie, space.lengths, _ROUGH * tolerance),
+            )
         descent = descend_together(
             losses, points, space.box, tolerance, steps, hessian=hessian, known=known, enough=enough
         )
@@ -159,6 +161,20 @@ class FoldFitter:
         terms = *estimate.terms, *self.objective.terms_at(folds, scored if stacked else scored[0])
         loss = aligned(ends.loss, scored).where(scored, 0).sum(0).where(rows, result.loss)
         return result._replace(estimate=replace(estimate, terms=terms), loss=loss)
+
+    def better(self, first: Fitted, second: Fitted) -> Fitted:
+        """Take for each fold the fit with the lower loss. `second` may lack some folds."""
+        wins, objective = second.loss < first.loss - _BETTER, self.objective
+        estimate = patched(first.estimate, second.estimate, objective.in_gp(wins))
+        terms = tuple(
+            term.weighted(
+                (rows.unsqueeze(-2) if objective.snapshot.columns else rows).double().log()
+            )
+            for fitted, rows in ((first, ~wins), (second, wins))
+            for term in fitted.estimate.terms
+        )
+        losses = second.loss.where(wins, first.loss), first.whole_loss.minimum(second.whole_loss)
+        return Fitted(first.rows, replace(estimate, terms=terms), *losses)
 
     def _with_breakdowns(self, result: Fitted) -> Fitted:
         """Flag the folds where the model broke down, so that no prediction was made."""

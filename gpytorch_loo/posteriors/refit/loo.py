@@ -8,6 +8,7 @@ is fitted cold.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -24,7 +25,7 @@ from ...validation.combine import patched
 from ...validation.correction import over_budget
 from ...validation.estimate import Estimate
 from ...validation.estimator import Estimator
-from ...validation.splits import Splits
+from ...validation.splits import Forecasts, Splits
 from ...workers import Workers
 from ..gaussian import GaussianPosterior
 from .expansion import Expansion
@@ -38,6 +39,7 @@ _CHEAP_SHARE = 1 / 4  # of a full stack of small folds, that costs little more t
 _SAME_LOSS, _SAME_SCORE = 0.05, 0.05  # nats
 WORTH_SAYING = 0.25  # nats
 _PROBED = 1e-5  # the Newton decrement at which a probe stops
+_SMOOTHER = math.log(3)  # by which a spare start has longer length scales
 _LEVEL = 0.01  # a gradient at which the user's model counts as fitted
 _PRECISION = 10.0  # a warm fit stops at a Newton decrement of this many tolerances over its harm
 
@@ -62,10 +64,14 @@ class Refitting:
         self._problem, self._objective, self._space = posterior.problem, objective, objective.space
         self._estimator, self._splits, self._workers = estimator, splits, workers
         self.fixed = estimator.estimate(posterior.on(splits, workers))
-        self._all = torch.ones_like(self._by_row(self.fixed.pointwise), dtype=torch.bool)
+        self._all = splits.scored.expand_as(self._by_row(self.fixed.pointwise))
         self._fitter = FoldFitter(objective, splits, getattr(estimator, "marginals", None))
-        self._warm_up = False  # whether cold fits begin as `gloo.fit` does
-        self._tried = self._apart = 0  # fits that were made both ways, and that ended apart
+        self._tried, self._folds_apart, self._shortfall = 0, 0, 0.0
+        start = Fits(self._all, self._space.start)
+        self._starts, self._spare_starts = [start], [start._replace(warm_up=True)]
+        if objective.settings.start is None and bool(self._space.lengths.any()):
+            smoother = self._space.box.clamp(start.start + _SMOOTHER * self._space.lengths)
+            self._spare_starts.insert(0, start._replace(start=smoother))
         self._finish_the_users_fit(posterior.found.posterior.sites)
 
     def _finish_the_users_fit(self, sites: Sites) -> None:
@@ -76,6 +82,7 @@ class Refitting:
         descent = descend_together(losses, space.own[None], space.box, _LEVEL, steps)
         self._optimum, self._sites = descent.point[0], cast(Sites, losses.sites[0])
         self._loss, self._own_loss = descent.loss[0], descent.first_loss[0]
+        self._cold_loss = torch.full_like(self._loss, math.inf)  # of all the rows, once it is known
         if not bool(self._loss.isfinite().all()):
             raise NumericalError(
                 "The objective or its gradient is not finite at the model's hyperparameters, or "
@@ -93,7 +100,10 @@ class Refitting:
 
     def estimate(self) -> Estimate:
         """Fit the folds that the estimator asks for, and say what the fits have shown."""
-        estimate = self._every_fold() if self._estimator.refits_every_fold else self._needed_folds()
+        # A forecast lacks too many rows for the first order, and must not start from the future.
+        forecasts = isinstance(self._splits, Forecasts) and self._allowed_all()
+        every = self._estimator.refits_every_fold or forecasts
+        estimate = self._every_fold(self._all) if every else self._needed_folds()
         if not self._start_serves:
             everywhere = torch.ones_like(estimate.refitted)
             return estimate.plus(findings.START_NEEDED(everywhere, nats=self._shortfall))
@@ -118,23 +128,23 @@ class Refitting:
         """How many nats the model's objective is below the best fit to all the rows."""
         return float((self._own_loss - torch.minimum(self._loss, self._cold_loss)).max())
 
-    def _every_fold(self) -> Estimate:
-        self._probe_the_start(~self._all)
-        return self._all_from_the_start(self._all)
+    def _allowed_all(self) -> bool:
+        allowed = self._estimator.folds_to_refit(self._all, self._all.double(), self._splits)
+        return torch.equal(allowed, self._all)
 
-    def _all_from_the_start(self, rows: Tensor, *done: Fitted) -> Estimate:
+    def _every_fold(self, rows: Tensor, *done: Fitted) -> Estimate:
         """Fit these folds cold, beside those that are `done`, or warm if the start does not serve.
 
         The folds whose scores changed most are fitted warm too, to look for other optima.
         """
         warm = Fits(rows, self._optimum, self._sites)
         if self._start_serves:
-            (cold,) = self._fit(self._cold(rows))
+            cold = self._cold(rows)
             changes = self._by_row(self.fixed.pointwise - cold.estimate.pointwise).abs()
             probes = self._worst(
                 rows, changes, _MORE_PROBES if done else self._probe_count(_MORE_PROBES)
             )
-            self._compare(cold, *self._fit(warm._replace(rows=probes)))
+            cold = self._compared(cold, *self._fit(warm._replace(rows=probes)))
             if self._start_serves:
                 return self._merged([*done, cold])
         for fitted in done:
@@ -147,7 +157,7 @@ class Refitting:
         expansion = Expansion.of(objective, self._optimum, self._sites, splits, self._workers)
         self._base = expansion.apply(self._base, self._problem)
         harm, released = expansion.harm, expansion.released
-        shares = harm / splits.spread(splits.sizes)  # of each row in its fold's harm
+        shares = harm / splits.row_sizes  # of each row in its fold's harm
         starts = self._optimum.unsqueeze(-2) + expansion.moves
         enough = _PRECISION * objective.settings.tolerance / harm.clamp(0.05, 100)
 
@@ -162,15 +172,16 @@ class Refitting:
         probes = self._worst(chosen & ~released, shares, self._probe_count(least))
         # No warm fit can bring a parameter back from infinity, where the objective is flat.
         far = chosen & released
-        cold, near, far_fits = self._probe_the_start(probes, warm(chosen & ~far), self._cold(far))
-        self._compare(cold, near)
-        if not self._start_serves:
-            (far_fits,) = self._fit(Fits(far, self._optimum, self._sites))
-        elif self._apart:
-            estimate = self._all_from_the_start(allowed(self._all) & ~probes, cold)
+        first = self._starts[0]._replace(rows=probes, enough=_PROBED, whole=True)
+        cold, near = self._fit(first, warm(chosen & ~far))
+        cold = self._compared(cold, near)
+        if self._start_serves and self._apart:
+            estimate = self._every_fold(allowed(self._all) & ~probes, cold)
             return self._flagged(estimate, self._all, torch.full_like(harm, math.inf))
-        elif self._warm_up:
-            (far_fits,) = self._fit(self._cold(far))
+        if self._start_serves:
+            far_fits = self._cold(far)
+        else:
+            (far_fits,) = self._fit(Fits(far, self._optimum, self._sites))
         errors = self._expected_errors(near, harm, shares)
         more = allowed(over_budget(errors, chosen, _TOTAL_ERROR)) & ~chosen
         estimate = self._merged([far_fits, near, *self._fit(warm(more))])
@@ -189,39 +200,52 @@ class Refitting:
     def _probe_count(self, least: int) -> int:
         return max(least, int(_CHEAP_SHARE * self._objective.stack_size))
 
-    def _cold(self, rows: Tensor) -> Fits:
-        return Fits(rows, self._space.start)
+    def _fit(self, *requests: Fits) -> list[Fitted]:
+        return self._fitter.fit(requests, self._base, self._workers)
 
-    def _fit(self, *requests: Fits, warm_up: bool | None = None) -> list[Fitted]:
-        if warm_up is None:
-            warm_up = self._warm_up and requests[0].start is self._space.start
-        return self._fitter.fit(requests, self._base, self._workers, warm_up=warm_up)
+    def _cold(self, rows: Tensor) -> Fitted:
+        """Fit these folds from each of the `_starts`, and keep the best fit of each."""
+        whole = bool(self._cold_loss.isinf().any())
+        requests = (start._replace(rows=rows, whole=whole) for start in self._starts)
+        return functools.reduce(self._fitter.better, self._fit(*requests))
 
-    def _probe_the_start(self, probes: Tensor, *others: Fits) -> list[Fitted]:
-        """Fit all the rows and the `probes` cold, in the same batches as the other requests.
+    def _compared(self, cold: Fitted, warm: Fitted) -> Fitted:
+        """Count the fits that were made both ways, and those that reached different optima.
 
-        If the fit to all the rows falls short of the user's, the steps with which `gloo.fit` begins
-        are tried first, and kept if they help.
+        Where a cold fit falls short, the user's optimiser did better than ours, so the spare starts
+        are tried. One that makes up for that is used for every fold, those of `cold` included.
         """
-        request = Fits(probes, self._space.start, enough=_PROBED, whole=True)
-        cold, *fits = self._fit(request, *others)
-        if bool((cold.whole_loss - self._loss > _SAME_LOSS).any()):
-            (again,) = self._fit(request, warm_up=True)
-            self._warm_up = bool(again.whole_loss.sum() < cold.whole_loss.sum() - _SAME_LOSS)
-            cold = again if self._warm_up else cold
-        self._cold_loss = cold.whole_loss
-        self._shortfall = float((cold.whole_loss - self._loss).max())
-        self._apart = int(((cold.whole_loss - self._loss).abs() > _SAME_LOSS).any())
-        return [cold, *fits]
-
-    def _compare(self, cold: Fitted, warm: Fitted) -> None:
-        """Count the folds that were fitted both ways, and those that reached different optima."""
-        both, gaps = cold.rows & warm.rows, cold.loss - warm.loss
+        both = cold.rows & warm.rows
+        self._cold_loss = self._cold_loss.minimum(cold.whole_loss)
+        while self._spare_starts:
+            short = both & (cold.loss > warm.loss + _SAME_LOSS)
+            if not (
+                (whole := bool((self._cold_loss > self._loss + _SAME_LOSS).any())) or short.any()
+            ):
+                break
+            start = self._spare_starts.pop(0)
+            (other,) = self._fit(start._replace(rows=short, whole=whole))
+            reached = ((other.loss - warm.loss).abs() < _SAME_LOSS)[short].double().mean() >= 0.5
+            mended = (other.whole_loss - self._loss).abs() < _SAME_LOSS
+            if bool(reached | (mended & (self._cold_loss > self._loss + _SAME_LOSS)).any()):
+                self._starts.append(start)
+                fits = cold, other, *self._fit(start._replace(rows=cold.rows & ~short))
+                cold = functools.reduce(self._fitter.better, fits)
+                self._cold_loss = self._cold_loss.minimum(other.whole_loss)
+        gaps = (cold.loss - warm.loss).where(both, 0).nan_to_num(0, 0, 0)
         scores = self._by_row(cold.estimate.pointwise - warm.estimate.pointwise)
-        same = (gaps.abs() < _SAME_LOSS) & (scores.abs() < _SAME_SCORE)
+        differ = both & ~((gaps.abs() < _SAME_LOSS) & (scores.abs() < _SAME_SCORE))
         self._tried += int(self._splits.total(both).count_nonzero())
-        self._apart += int(self._splits.total(both & ~same).count_nonzero())
-        self._shortfall = max(self._shortfall, float(gaps.where(both, 0).nan_to_num(0, 0, 0).max()))
+        self._folds_apart += int(self._splits.total(differ).count_nonzero())
+        self._shortfall = max(
+            self._shortfall, float(gaps.max()), float((self._cold_loss - self._loss).max())
+        )
+        return cold
+
+    @property
+    def _apart(self) -> int:
+        """How many of the fits that were made both ways ended apart, that of all the rows too."""
+        return self._folds_apart + bool(((self._cold_loss - self._loss).abs() > _SAME_LOSS).any())
 
     def _merged(self, fits: Sequence[Fitted]) -> Estimate:
         """Put the fitted folds' predictions in place of those of `_base`."""

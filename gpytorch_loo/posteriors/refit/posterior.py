@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from ... import findings
 from ...diagnostics import Diagnostic, Diagnostics
@@ -58,11 +57,8 @@ class RefitPosterior(GaussianPosterior):
     def cross_validate(self, estimator: Estimator, splits: Splits, workers: Workers) -> Estimate:
         refitting = Refitting(self, self._objective, estimator, splits, workers)
         estimate, fixed = map(self.in_user_units, (refitting.estimate(), refitting.fixed))
-        optimism, space = fixed.pointwise - estimate.pointwise, self._objective.space
-        summary = findings.OPTIMISM(
-            nats=optimism.sum(-1), count=space.size, large=_carriers(optimism)
-        )
-        found = *self.diagnostics, summary, *estimate.diagnostics
+        optimism = fixed.pointwise - estimate.pointwise
+        found = *self.diagnostics, *estimate.diagnostics
         diagnostics = Diagnostics((*found, *self._caveats(refitting.distance_to_optimum)))
         return estimate.plus(
             diagnostics=diagnostics, training=fixed.training, optimism=optimism, basis="other"
@@ -85,7 +81,9 @@ class RefitPosterior(GaussianPosterior):
             for name in named_parameters(problem.model, problem.likelihood)
             if name in problem.frozen or not reaches_gp(name, problem.model)
         ]
-        yield findings.HYPERPARAMETERS(how="refit", fixed=held, count=1, redone=True, seen=leaks)
+        yield findings.HYPERPARAMETERS(
+            how="refit", fixed=held, count=space.size, redone=True, seen=leaks
+        )
 
     def state(self) -> dict[str, Any]:
         return super().state() | {
@@ -101,11 +99,3 @@ class RefitPosterior(GaussianPosterior):
         return RefitPosterior(
             plain.problem, plain.rule, plain.found, state["hyperparameters"], state["seed"]
         )
-
-
-def _carriers(optimism: Tensor) -> Tensor:
-    """Return the fewest rows that make up half of the total, unless that is under 0.1 nats."""
-    ordered, order = optimism.nan_to_num(0, 0, 0).sort(dim=-1, descending=True)
-    total = ordered.sum(-1, keepdim=True)
-    needed = (ordered.cumsum(-1) - ordered < total / 2) & (ordered > 0) & (total > 0.1)
-    return torch.empty_like(needed).scatter_(-1, order, needed)

@@ -34,9 +34,7 @@ def honest(model):
 
 
 def test_the_printout_gives_the_optimism_and_its_rows(model, honest):
-    assert f"3 parameters fixed would make elpd too high by {honest.optimism.sum():.2f}" in text(
-        honest
-    )
+    assert f"3 parameters fixed would raise elpd by {honest.optimism.sum():.2f}" in text(honest)
     assert str(int(honest.optimism.argmax())) in text(honest).split("Half of that")[1]
     assert "optimism" in honest.to_frame()
     assert (fixed := gloo.loo(model)).optimism is None

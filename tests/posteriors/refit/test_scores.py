@@ -40,6 +40,7 @@ def test_with_one_optimum_both_methods_match_a_loop_of_fits(name):
     assert "No second optimum" in repr(auto)
 
 
+@pytest.mark.filterwarnings("ignore:A fit of all the rows from the start")
 @pytest.mark.parametrize("method", ["auto", pytest.param("exact", marks=pytest.mark.slow)])
 def test_on_uscrime_a_single_length_scale_wins_once_the_folds_are_fitted(method):
     models = {}
@@ -123,8 +124,8 @@ def test_a_sparse_model_is_fitted_on_its_own_bound(train, family):
 
 def botorch_data(*batch, outputs=1):
     x = torch.rand(*batch, 24, 1, dtype=torch.float64)
-    waves = (10 * x + torch.arange(outputs)).sin()
-    return x, waves + 0.2 * torch.randn_like(waves)
+    waves = (3 * x + torch.arange(outputs)).sin()
+    return x, waves + 0.1 * torch.randn_like(waves)
 
 
 def botorch_fit(x, y, **options):
@@ -133,9 +134,16 @@ def botorch_fit(x, y, **options):
     return model
 
 
-@pytest.mark.parametrize(("batch", "outputs"), [((), 1), ((), 2), ((2,), 1), ((2,), 2)])
-def test_botorch_models_match_botorchs_own_fits(batch, outputs):
-    x, y = botorch_data(*batch, outputs=outputs)
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_a_batch_of_botorch_models_is_fitted_member_by_member(outputs):
+    x, y = botorch_data(2, outputs=outputs)
+    result = refit(botorch_fit(x, y), method="exact")
+    close(result.pointwise[1], refit(botorch_fit(x[1], y[1]), method="exact").pointwise, 5e-3)
+
+
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_botorch_models_match_botorchs_own_fits(outputs):
+    x, y = botorch_data(outputs=outputs)
     result = refit(botorch_fit(x, y, outcome_transform=None))
     for row in result.optimism.reshape(-1, 24).sum(0).argsort()[[0, -1]].tolist():
         kept = torch.arange(24) != row

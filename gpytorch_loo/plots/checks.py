@@ -1,28 +1,20 @@
-"""Figures of LOO results and model comparisons. They need matplotlib."""
+"""Figures that check one result: its calibration, its predictions and its rows."""
 
 import numbers
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy  # it loads `stats`, which is slow, on first use
-from numpy.typing import NDArray
 from torch import Tensor
 
-from .errors import optional_module, require_level
-from .results.comparison import SMALL, compare
-from .results.result import LOOResult
+from ..errors import require_level
+from ..results.result import LOOResult
+from .drawing import ALARM, GUIDE, MAIN, MANY, MARK, Array, axes_or_new, finish, scatter
 
-__all__ = ["comparison", "pit", "pointwise", "predictions"]
-
-_Array = NDArray[Any]
 _Member = int | tuple[int, ...] | None
-_MAIN, _MARK, _ALARM, _GUIDE = "#0072B2", "#E69F00", "#D55E00", "0.55"
 _SIMULATIONS, _MOST_LEVELS = 4000, 100
-_MANY = 2000  # points, beyond which they are drawn small, as a bitmap, and without intervals
 _LABELLED, _LEAST_BIN = 5, 5
-_AS_TEXT = {"parse_math": False, "usetex": False}
 
 
 def pit(
@@ -67,17 +59,17 @@ def pit(
     counts = np.searchsorted(values, grid, side="right")
     counts[0] = 0
     lower, upper = _band(n, grid, level)
-    ax, outside = _axes(ax), (counts < lower) | (counts > upper)
+    ax, outside = axes_or_new(ax), (counts < lower) | (counts > upper)
     band = lower / n - grid, upper / n - grid
     ax.fill_between(grid, *band, color="0.88", linewidth=0, label=f"{_percent(level)} band")
-    ax.axhline(0, color=_GUIDE, linewidth=0.8)
-    ax.plot(grid, counts / n - grid, color=_MAIN, label="LOO-PIT")
+    ax.axhline(0, color=GUIDE, linewidth=0.8)
+    ax.plot(grid, counts / n - grid, color=MAIN, label="LOO-PIT")
     if outside.any():
-        ax.plot(grid[outside], (counts / n - grid)[outside], ".", color=_ALARM, label="Outside")
-    return _finish(ax, "PIT", "Share of points below, less PIT", xlim=(0, 1))
+        ax.plot(grid[outside], (counts / n - grid)[outside], ".", color=ALARM, label="Outside")
+    return finish(ax, "PIT", "Share of points below, less PIT", xlim=(0, 1))
 
 
-def _band(n: int, grid: _Array, level: float) -> tuple[_Array, _Array]:
+def _band(n: int, grid: Array, level: float) -> tuple[Array, Array]:
     """Return a simultaneous band for the number of n uniform values below each grid point.
 
     The limits are binomial quantiles. Their tail probability is found by simulation, so that all
@@ -129,37 +121,39 @@ def predictions(
     y = view.column(checks.y)
     predictive = checks.predictives[(view.output or 0) if checks.side_by_side else 0]
     if predictive.support.labels and checks.side_by_side:
-        return _calibration(_axes(ax), y, list(map(view.rows, predictive.class_probs())), level)
+        return _calibration(
+            axes_or_new(ax), y, list(map(view.rows, predictive.class_probs())), level
+        )
     if checks.all_labels:
         probs = checks.each(lambda one: one.class_probs())
-        return _calibration(_axes(ax), y, list(map(view.column, probs)), level)
-    levels = (0.5, (1 - level) / 2, (1 + level) / 2)[: 1 if len(y) > _MANY else None]
+        return _calibration(axes_or_new(ax), y, list(map(view.column, probs)), level)
+    levels = (0.5, (1 - level) / 2, (1 + level) / 2)[: 1 if len(y) > MANY else None]
     median, *ends = map(view.column, checks.quantiles(levels))
-    censoring, ax = view.column(checks.censoring), _axes(ax)
+    censoring, ax = view.column(checks.censoring), axes_or_new(ax)
     outside = np.zeros(len(y), bool)
     if ends:
         lower, upper = np.sort(ends, 0)
         outside = ((y < lower) & (censoring <= 0)) | ((y > upper) & (censoring >= 0))
         label = f"{_percent(level)} interval"
-        ax.vlines(median, lower, upper, color=_MAIN, alpha=0.2, linewidth=1.5, label=label)
+        ax.vlines(median, lower, upper, color=MAIN, alpha=0.2, linewidth=1.5, label=label)
     for mask, marker, label in (
         ((censoring == 0) & ~outside, "o", "Observed"),
         ((censoring == 0) & outside, "o", "Outside"),
         (censoring > 0, "^", "Censored: at least"),
         (censoring < 0, "v", "Censored: at most"),
     ):
-        colours = np.where(outside, _ALARM, "0.15" if marker == "o" else _GUIDE)[mask]
-        _points(ax, median[mask], y[mask], len(y), marker=marker, c=list(colours), label=label)
+        colours = np.where(outside, ALARM, "0.15" if marker == "o" else GUIDE)[mask]
+        scatter(ax, median[mask], y[mask], len(y), marker=marker, c=list(colours), label=label)
     span, values = np.linspace(np.nanmin(median), np.nanmax(median)), np.hstack([y, median, *ends])
     if not predictive.support.discrete and np.nanmax(values) > 100 * np.nanmin(values) > 0:
         ax.set(xscale="log" if span[-1] > 10 * span[0] else "linear", yscale="log")
-    ax.plot(span, span, color=_GUIDE, linewidth=0.8, zorder=1)
-    return _finish(ax, "LOO median", "y")
+    ax.plot(span, span, color=GUIDE, linewidth=0.8, zorder=1)
+    return finish(ax, "LOO median", "y")
 
 
-def _calibration(ax: Any, y: _Array, probs: list[_Array], level: float) -> Any:
+def _calibration(ax: Any, y: Array, probs: list[Array], level: float) -> Any:
     """Plot each class's frequency against its probability. Of two classes, plot only class 1."""
-    ax.axline((0, 0), slope=1, color=_GUIDE, linewidth=0.8)
+    ax.axline((0, 0), slope=1, color=GUIDE, linewidth=0.8)
     for label, prob in list(enumerate(probs))[len(probs) == 2 :]:
         frame = pd.DataFrame({"prob": prob, "hit": y == label}).dropna()
         parts = frame.groupby(_bins(frame["prob"].to_numpy()))
@@ -170,11 +164,11 @@ def _calibration(ax: Any, y: _Array, probs: list[_Array], level: float) -> Any:
         style = {"marker": "o", "markersize": 4, "elinewidth": 0.8, "label": f"Class {label}"}
         ax.errorbar(parts["prob"].mean(), share, [share - lower, upper - share], **style)
     top = 1.02 * ax.dataLim.max.max()  # a rare class fills the figure too
-    limits = {"xlim": (-0.02 * top, top), "ylim": (-0.02 * top, top)}
-    return _finish(ax, "LOO probability", f"Frequency, with {_percent(level)} interval", **limits)
+    limits: dict[str, Any] = {"xlim": (-0.02 * top, top), "ylim": (-0.02 * top, top)}
+    return finish(ax, "LOO probability", f"Frequency, with {_percent(level)} interval", **limits)
 
 
-def _bins(prob: _Array) -> _Array:
+def _bins(prob: Array) -> Array:
     """Return each probability's bin. The edges are halfway between equal counts and equal widths.
 
     A confident model then gets bins both in the crowded ends and in the sparse middle.
@@ -211,71 +205,27 @@ def pointwise(result: LOOResult, *, member: _Member = None, ax: Any = None) -> A
         ['1', '18', '0', '19', '17']
     """
     view = _View(result, member, None)
-    observed, flagged = view.rows(result._where_observed()), view.rows(result.flagged)
+    observed, flagged = view.rows(result.scored), view.rows(result.flagged)
     scores, influence = view.rows(result.pointwise), view.rows(result._influence)
     finite, rows = observed & np.isfinite(scores), np.arange(len(scores))
     typical = influence[finite].mean() if finite.any() else 0.0
-    influential, ax = finite & (influence > max(0.5, 4 * typical)), _axes(ax)
-    _points(ax, rows[finite], scores[finite], len(rows), color=_MAIN)
-    ring = {"facecolors": "none", "edgecolors": _MARK, "linewidths": 1.5, "s": 70}
-    _points(ax, rows[influential], scores[influential], 0, label="Influential", **ring)
-    cross = {"marker": "x", "color": _ALARM, "s": 36, "linewidths": 1.2}
-    _points(ax, rows[finite & flagged], scores[finite & flagged], 0, label="Flagged", **cross)
+    influential, ax = finite & (influence > max(0.5, 4 * typical)), axes_or_new(ax)
+    scatter(ax, rows[finite], scores[finite], len(rows), color=MAIN)
+    ring = {"facecolors": "none", "edgecolors": MARK, "linewidths": 1.5, "s": 70}
+    scatter(ax, rows[influential], scores[influential], 0, label="Influential", **ring)
+    cross = {"marker": "x", "color": ALARM, "s": 36, "linewidths": 1.2}
+    scatter(ax, rows[finite & flagged], scores[finite & flagged], 0, label="Flagged", **cross)
     lost = rows[observed & ~finite]
     if len(lost):
         edge = {"transform": ax.get_xaxis_transform(), "clip_on": False}
-        ax.plot(lost, 0 * lost, "v", color=_ALARM, label="Not finite", **edge)
+        ax.plot(lost, 0 * lost, "v", color=ALARM, label="Not finite", **edge)
     lowest = rows[finite][np.argsort(scores[finite])[:_LABELLED]]
     strongest = rows[influential][np.argsort(-influence[influential])[:_LABELLED]]
     for row in dict.fromkeys([*lowest, *strongest]):
         offset = {"xytext": (6, 2), "textcoords": "offset points", "fontsize": "small"}
         ax.annotate(str(row), (row, scores[row]), **offset)
     ax.locator_params(axis="x", integer=True)
-    return _finish(ax, "Row", "LOO log predictive density")
-
-
-def comparison(table: pd.DataFrame | Mapping[Any, LOOResult], *, ax: Any = None) -> Any:
-    """Plot each model's elpd minus the best model's, with one and two standard errors.
-
-    The models' weights are on the right. A grey band marks differences too small to matter.
-
-    Args:
-        table: The table from `gloo.compare`, or a dict of results by name to compare.
-        ax: The matplotlib axes to draw on. By default a new figure is made.
-
-    Returns:
-        The axes.
-
-    Example:
-        >>> import gpytorch_loo as gloo
-        >>> from gpytorch_loo._examples import regression
-        >>> results = {"rough": gloo.loo(regression(0.2)), "smooth": gloo.loo(regression(1.0))}
-        >>> ax = gloo.plots.comparison(gloo.compare(results))
-        >>> [label.get_text() for label in ax.get_yticklabels()]  # the best model is at the top
-        ['smooth', 'rough']
-    """
-    table = compare(table) if isinstance(table, Mapping) else table
-    if not (isinstance(table, pd.DataFrame) and {"elpd_diff", "se_diff"} <= set(table.columns)):
-        raise ValueError("table must be what gloo.compare returns, or a dict of results.")
-    ax, rows = _axes(ax, height=1.4 + 0.35 * len(table)), np.arange(len(table))
-    size, error = table["elpd_diff"].to_numpy(float), table["se_diff"].to_numpy(float)
-    ax.axvspan(-SMALL, 0, color="0.92", linewidth=0, label=f"Under {SMALL:g} nats")
-    ax.axvline(0, color=_GUIDE, linewidth=0.8)
-    known = np.isfinite(size + error)
-    for multiple, width in ((2, 1), (1, 3)):
-        ends = size[known] - multiple * error[known], size[known] + multiple * error[known]
-        ax.hlines(rows[known], *ends, color=_MAIN, linewidth=width, label=f"{multiple} SE")
-    ax.plot(size, rows, "o", color="0.15")
-    flags = table.get("flagged", 0 * rows)
-    names = [
-        f"{name}{f' ({count:,} flagged)' * bool(count)}{' (-inf)' * bool(np.isinf(value))}"
-        for name, count, value in zip(table.index, flags, size, strict=True)
-    ]
-    ax.set_yticks(rows, names, **_AS_TEXT)
-    if "weight" in table:
-        weights = ax.secondary_yaxis("right", ylabel="Weight")
-        weights.set_ticks(rows, [f"{weight:.2f}" for weight in table["weight"]])
-    return _finish(ax, "elpd, less that of the best", "", ylim=(len(rows) - 0.5, -0.5))
+    return finish(ax, "Row", "LOO log predictive density")
 
 
 class _View:
@@ -290,11 +240,11 @@ class _View:
             raise ValueError(f"member must be {wanted}, but is {member!r}.")
         self._member, self.output = tuple(map(int, index)), output
 
-    def rows(self, values: Tensor) -> _Array:
+    def rows(self, values: Tensor) -> Array:
         """Return the chosen member's entries of a (..., n) or (..., n, outputs) tensor."""
         return values[self._member].cpu().numpy()
 
-    def column(self, values: Tensor) -> _Array:
+    def column(self, values: Tensor) -> Array:
         """Return the chosen member's and output's entries, of shape (n,)."""
         array = self.rows(values)
         array = array.reshape(len(array), -1)
@@ -308,27 +258,5 @@ def _within(index: Any, size: int) -> bool:
     return isinstance(index, numbers.Integral) and -size <= int(index) < size
 
 
-def _axes(ax: Any, height: float = 4.0) -> Any:
-    if ax is not None:
-        return ax
-    pyplot = optional_module("matplotlib.pyplot", "gloo.plots", "matplotlib")
-    return pyplot.subplots(figsize=(6, height), layout="constrained")[1]
-
-
-def _points(ax: Any, x: _Array, y: _Array, among: int, **style: Any) -> None:
-    """Scatter the points, small and rasterised if the figure's total, `among`, is large."""
-    if len(x):
-        small = {"s": 3, "alpha": 0.4, "rasterized": True} if among > _MANY else {"s": 14}
-        ax.scatter(x, y, **{"linewidths": 0, "zorder": 2, **small, **style})
-
-
 def _percent(level: float) -> str:
     return f"{100 * level:g}%"
-
-
-def _finish(ax: Any, x: str, y: str, **limits: Any) -> Any:
-    ax.set(xlabel=x, ylabel=y, **limits)
-    if count := len(ax.get_legend_handles_labels()[0]):
-        above = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
-        ax.legend(ncols=min(count, 3), frameon=False, fontsize="small", columnspacing=1, **above)
-    return ax

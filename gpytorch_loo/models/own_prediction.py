@@ -1,0 +1,240 @@
+"""A trained model's own prediction of f at new rows, for any model, ready to be scored."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from gpytorch import likelihoods, settings
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.models.deep_gps import DeepGPLayer
+from gpytorch.models.deep_gps.dspp import DSPP
+from torch import Tensor, nn
+
+from .. import findings
+from ..diagnostics import Diagnostic
+from ..errors import require
+from ..gaussian.base import Marginals
+from ..gaussian.blocks import leading_blocks
+from ..gaussian.triangular import diagonal_blocks
+from .adapter import ModelAdapter
+from .botorch import BoTorchAdapter
+from .copies import detached_copy, device_of, dtype_of
+from .data import Arguments, as_inputs, as_keywords, as_tensor, training_data
+from .forward import SEVERAL_FOR_ONE, Inputs, arguments_for, split_inputs, to_dense
+from .likelihood import (
+    is_gaussian,
+    latents_of,
+    missing_policy,
+    require_likelihood,
+    targets_for,
+    tasks_of,
+)
+from .outcome import OutcomeTransform, botorch_attribute
+from .outputs import dirichlet_data
+from .problem import Snapshot
+from .read import ADAPTERS
+
+_DEEP_SAMPLES = 512  # paths through a deep GP
+# In one call of the model: the rows, and the rows times the components of a mixture
+_MOST_ROWS, _MOST_PATHS = 1024, 2**15
+_LOST = 1e-12  # a noise that is lost in the rounding of the latent variance
+_ENTRIES = 2**22  # of the dense covariance from which a row's correlated outputs are read
+
+
+class OwnPrediction(NamedTuple):
+    """The distribution of f at some rows, and their observations as the GP takes them."""
+
+    snapshot: Snapshot  # whose model is a stand-in
+    latent: Marginals  # as the likelihood's density takes them
+    log_weights: Tensor | None = None  # of a mixture, whose components lead the batch
+    sampled: bool = False  # whether those components are random
+    notes: tuple[Diagnostic, ...] = ()
+
+
+@dataclass(frozen=True)
+class _Predicted(ModelAdapter):
+    """Tells a `Snapshot` what was found out about a model while it predicted."""
+
+    stacks: bool = False
+    transform: OutcomeTransform | None = None
+
+    def stacks_outputs(self, model: Any) -> bool:
+        return self.stacks
+
+    def outcome_transform(self, model: Any, inputs: Inputs) -> OutcomeTransform | None:
+        return self.transform
+
+
+def own_prediction(given: Arguments, axis: int) -> OwnPrediction:
+    """Put the model into eval mode, and predict. The rows of x are on this axis."""
+    model, likelihood = given.model, given.likelihood
+    if likelihood is None:
+        likelihood = next(one for one in ADAPTERS if one.recognises(model)).own_likelihood(model)
+    if likelihood is None:
+        raise ValueError(
+            f"This {type(model).__name__} holds no likelihood. Return (model, likelihood)."
+        )
+    require_likelihood(likelihood)
+    model.eval()
+    likelihood.eval()
+    tensors = arguments_for(model, as_inputs(split_inputs(model, given.x)))
+    inputs = tuple(
+        part.to(device_of(model), dtype_of(model) if part.is_floating_point() else None)
+        for part in tensors
+    )
+    flat = tuple(part.to(inputs[0].device).flatten(axis + 1) for part in tensors)
+    given = given._replace(likelihood=detached_copy(likelihood), x=flat)
+    if BoTorchAdapter().recognises(model):
+        return _through_posterior(given, inputs[0])
+    return _through_call(given, inputs, axis)
+
+
+def _through_call(given: Arguments, inputs: Inputs, axis: int) -> OwnPrediction:
+    """Predict as GPyTorch does. A deep GP gives a mixture, over samples or quadrature sites."""
+    model, outputs = given.model, latents_of(given.likelihood)
+    weights = next((m.quad_weights.double() for m in model.modules() if isinstance(m, DSPP)), None)
+    sampled = weights is None and any(isinstance(m, DeepGPLayer) for m in model.modules())
+    if sampled:
+        weights = given.x[0].new_zeros(_DEEP_SAMPLES, dtype=torch.float64).log_softmax(0)
+    count = 1 if weights is None else len(weights)
+    runs = (part.split(_run_length(count, outputs), axis) for part in inputs)
+    with (
+        settings.num_likelihood_samples(_DEEP_SAMPLES if sampled else count),
+        settings.debug(False),
+    ):
+        parts = [
+            _moments(model(*run), run[0].shape[axis], outputs) for run in zip(*runs, strict=True)
+        ]
+    latent = Marginals(*(torch.cat(part, -1) for part in zip(*parts, strict=True)))
+    return OwnPrediction(_snapshot(given, _Predicted()), latent, weights, sampled)
+
+
+def _run_length(components: int, outputs: int) -> int:
+    rows = min(_MOST_ROWS, _MOST_PATHS // components)
+    return max(1, min(rows, math.isqrt(_ENTRIES // components) // outputs) if outputs else rows)
+
+
+def _moments(prediction: Any, rows: int, outputs: int) -> Marginals:
+    """Return each row's moments, laid out as in `gaussian.blocks` if it has several `outputs`."""
+    several = isinstance(prediction, MultitaskMultivariateNormal)
+    if not isinstance(prediction, MultivariateNormal) or prediction.event_shape[0] != rows:
+        raise ValueError(
+            f"The model must return a gpytorch MultivariateNormal over the {rows} rows of x, but "
+            f"returns {prediction!r:.80}. Return the GP itself from train."
+        )
+    mean = prediction.mean.double()
+    if not outputs:
+        if several and mean.shape[-1] > 1:
+            raise ValueError(SEVERAL_FOR_ONE)
+        variance = prediction.variance.double()
+        return Marginals(mean[..., 0], variance[..., 0]) if several else Marginals(mean, variance)
+    if not several:  # a batch of independent latent functions
+        blocks = torch.diag_embed(prediction.variance.double().mT)
+        return Marginals(mean.movedim(-2, 0), leading_blocks(blocks))
+    size, matrix = mean.shape[-1], to_dense(prediction.lazy_covariance_matrix).double()
+    if prediction._interleaved:
+        blocks = diagonal_blocks(matrix, size)
+    else:
+        tiles = matrix.unflatten(-1, (size, rows)).unflatten(-3, (size, rows))
+        blocks = tiles.diagonal(dim1=-3, dim2=-1).movedim(-1, -3)
+    return Marginals(mean.movedim(-1, 0), leading_blocks(blocks.expand(*mean.shape, size)).clone())
+
+
+def _snapshot(given: Arguments, adapter: _Predicted, outputs: int = 0) -> Snapshot:
+    """Check the observations. `given.x` has a vector for each row."""
+    likelihood, y, keywords = given.likelihood, given.y, given.keywords
+    if isinstance(likelihood, likelihoods.DirichletClassificationLikelihood):
+        y, keywords = dirichlet_data(likelihood, y, given.x[0].shape[-2]) or (y, keywords)
+    missing = missing_policy(likelihood) != "ignore"
+    outputs = outputs or tasks_of(likelihood)
+    data = training_data(
+        given.x, targets_for(likelihood, y), keywords, outputs=outputs, missing=missing
+    )
+    return Snapshot(adapter=adapter, model=nn.Module(), likelihood=likelihood, data=data)
+
+
+def _through_posterior(given: Arguments, x: Tensor) -> OwnPrediction:
+    """Predict as BoTorch does, in the units of the GP. Values are (..., rows, outputs) here."""
+    model, likelihood = copy.copy(given.model), given.likelihood
+    model._modules = dict(model._modules)
+    transform = model._modules.pop("outcome_transform", None)
+    runs = x.split(_run_length(1, latents_of(likelihood)), -2)
+    y, keywords = (
+        as_tensor(given.y, "y", missing=True).to(x.device).double(),
+        as_keywords(given.keywords),
+    )
+    shape = y.shape[x.dim() - 1 :] or (1,)  # of a row's outputs
+    y, noise = y.reshape(*x.shape[:-1], *shape), keywords.pop("noise", None)
+    if noise is not None:
+        noise = as_tensor(noise, "noise").to(y)
+        noise = noise.reshape(y.shape) if noise.dim() else noise.expand_as(y)
+    warp = None
+    if transform is not None:
+        transform = detached_copy(transform)
+        warp = OutcomeTransform(
+            _Flattened(transform, shape) if shape[1:] else transform, given.x[0]
+        )
+        original, (y, noise) = y, transform(y, noise, X=given.x[0])
+        rule = f"in the domain of the model's {type(transform).__name__}"
+        require(
+            y.isfinite() | original.isnan(), "y", original, rule, "Pass y in its original units."
+        )
+    mixed, size = botorch_attribute(model, "_is_ensemble", False), math.prod(shape)
+
+    def moments(**options: Any) -> Marginals:
+        """Return (..., outputs, rows) moments, with the components of a mixture first."""
+        each = [model.posterior(run, **options) for run in runs]
+        parts = (
+            torch.cat([getattr(one, name).flatten(-len(shape)).double().mT for one in each], -1)
+            for name in ("mean", "variance")
+        )
+        return Marginals(*(part.movedim(-3, 0) if mixed else part for part in parts))
+
+    if outputs := latents_of(likelihood):
+        parts = [
+            _moments(model.posterior(run).distribution, run.shape[-2], outputs) for run in runs
+        ]
+        latent = Marginals(*(torch.cat(part, -1) for part in zip(*parts, strict=True)))
+        given = given._replace(y=y if tasks_of(likelihood) else y[..., 0], keywords=keywords)
+        return OwnPrediction(_snapshot(given, _Predicted(transform=warp)), latent)
+    latent, notes = moments(), list[Diagnostic]()
+    weights = y.new_zeros(len(latent.mean)).log_softmax(0) if mixed else None
+    y = y.flatten(-len(shape))
+    if is_gaussian(likelihood):
+        if noise is None:
+            noise = moments(observation_noise=True).variance - latent.variance
+            notes += [findings.NO_NOISE()] * bool((noise <= _LOST * latent.variance).all())
+        else:
+            noise = noise.flatten(-len(shape)).mT + getattr(likelihood, "second_noise", 0.0)
+        keywords["noise"] = noise.maximum(_LOST * latent.variance)
+        likelihood = detached_copy(likelihoods.GaussianLikelihood().to(y))
+    if size == 1:
+        latent = Marginals(*(part.squeeze(-2) for part in latent))
+        y, keywords = (
+            y.squeeze(-1),
+            {k: v.squeeze(-2) if k == "noise" else v for k, v in keywords.items()},
+        )
+    given = given._replace(likelihood=likelihood, y=y, keywords=keywords)
+    snapshot = _snapshot(given, _Predicted(stacks=size > 1, transform=warp), size * (size > 1))
+    return OwnPrediction(snapshot, latent, weights, notes=tuple(notes))
+
+
+class _Flattened(nn.Module):
+    """An outcome transform of outputs that form an array, as one of a vector of outputs."""
+
+    def __init__(self, transform: nn.Module, shape: Sequence[int]) -> None:
+        super().__init__()
+        self.transform: Any = transform
+        self.shape, self._is_linear = (
+            tuple(shape),
+            botorch_attribute(transform, "_is_linear", False),
+        )
+
+    def untransform(self, values: Tensor, **options: Any) -> tuple[Tensor, None]:
+        arrays = self.transform.untransform(values.unflatten(-1, self.shape), **options)[0]
+        return arrays.flatten(-len(self.shape)), None
