@@ -8,6 +8,7 @@ from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.test_functions import Hartmann
 from gpytorch.mlls import ExactMarginalLogLikelihood
+from threadpoolctl import threadpool_limits
 
 import gpytorch_loo as gloo
 from tests import loops
@@ -40,10 +41,12 @@ def against_botorch(n: int) -> str:
 
 
 def against_a_loop(family: str, method: str) -> str:
-    """Each timed fold builds a new model, and fits it with SciPy's L-BFGS-B."""
+    """Each timed fold builds a new model, and fits it with SciPy's L-BFGS-B to our tolerance."""
     recipe = loops.simulated(family, 500, 13, method=method, ard=True, constant_mean=True)
-    model = recipe.fitted()
-    _, slow = timed(lambda: recipe.loop(only=range(SAMPLE)))
+    model, recipe.tolerance = recipe.fitted(), 500 * gloo.Refit().tolerance
+    # SciPy's idle threads would compete with torch's, and make the loop several times slower.
+    with threadpool_limits(1, "blas"):
+        _, slow = timed(lambda: recipe.loop(only=range(SAMPLE)))
     return row(f"{family.title()}, {method}, n = 500", model, slow * 500 / SAMPLE, "")
 
 

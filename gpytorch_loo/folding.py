@@ -60,7 +60,7 @@ class Folding(NamedTuple):
         data = [snapshot.data for snapshot in snapshots]
         shared = len(data) == 1 or share_rows(snapshots)
         sizes, y = [one.targets.shape[-1] for one in data], data[0].targets
-        x = snapshots[0].user_inputs[0]
+        x, y = snapshots[0].user_inputs[0], y.argmax(-2) if snapshots[0].classes else y
         index = data[0].labels if shared else joined_labels([one.labels for one in data])
         first = x[(0,) * (x.dim() - 2)], y[(0,) * (y.dim() - 1)]
         rows = Rows(sizes[0] if shared else sum(sizes), y.device, *first, index, posterior)

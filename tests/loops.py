@@ -26,7 +26,7 @@ LIKELIHOODS = {
 }
 
 
-def fit_by_scipy(objective):
+def fit_by_scipy(objective, tolerance=1e-5):
     """Maximise a function of no arguments that has `parameters`, such as `Recipe.build` gives."""
     parameters = [one for one in objective.parameters() if one.requires_grad]
 
@@ -37,7 +37,7 @@ def fit_by_scipy(objective):
         return value.item(), torch.cat([slope.flatten() for slope in slopes]).numpy()
 
     start = parameters_to_vector(parameters).detach().numpy()
-    options = {"ftol": 1e-12, "gtol": 1e-5}
+    options = {"ftol": 1e-12, "gtol": tolerance}
     loss(scipy.optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x)
 
 
@@ -56,6 +56,7 @@ class Recipe:
     kernel: Any = RBFKernel
     keywords: dict = field(default_factory=dict)
     options: dict = field(default_factory=dict)
+    tolerance: float = 1e-5  # on the gradient, in nats
 
     def build(self, rows=slice(None)):
         """Return the objective of an untrained model. `evaluate()` gives it in nats."""
@@ -81,7 +82,7 @@ class Recipe:
         return mll
 
     def fitted(self, rows=slice(None)):
-        fit_by_scipy(mll := self.build(rows))
+        fit_by_scipy(mll := self.build(rows), self.tolerance)
         return mll.model
 
     @torch.no_grad()

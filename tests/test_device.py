@@ -4,10 +4,11 @@ import copy
 
 import pytest
 import torch
+from gpytorch.likelihoods import GaussianLikelihood
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import gpytorch_loo as gloo
-from tests.models import METHODS, Prior, close, double, rbf, trainable
+from tests.models import METHODS, Exact, Prior, close, double, rbf, trainable
 from tests.problems import PAIRS, problem
 from tests.tiers import alternating
 
@@ -59,6 +60,39 @@ def test_nor_in_fit():
     expected = gloo.fit(copy.deepcopy(mll))
     with torch.device("meta"):
         assert gloo.fit(mll) == expected
+
+
+@pytest.mark.filterwarnings("ignore:The model is not at the optimum")
+@pytest.mark.parametrize("path", ["future", "buffer", "correlated", "pairs", "joint", "refit"])
+def test_nor_for_splits_and_refits(path):
+    x, y, likelihood, _ = problem("probit", 10)
+    model, rows = trainable("laplace", x, y, likelihood)[0], torch.arange(10)
+    options = {
+        "future": {"splits": gloo.splits.Future(rows)},
+        "buffer": {"splits": gloo.splits.Buffer(x, 0.5)},
+        "correlated": {"splits": gloo.splits.Correlated(2)},
+        "pairs": {"splits": [(rows < 5, rows >= 5), (rows < 3, rows >= 6)]},
+        "joint": {"groups": rows // 2, "joint": True},
+        "refit": {"groups": rows % 2, "hyperparameters": "refit", "method": "exact"},
+    }[path]
+    expected = gloo.loo(model, **options)
+    with torch.device("meta"):
+        result = gloo.loo(model, **options)
+        assert str(result) == str(expected)
+    close(result.pointwise, expected.pointwise)
+
+
+def test_nor_in_cross_validate():
+    def train(x, y):
+        with torch.device("cpu"):
+            return Exact(x, y, GaussianLikelihood())
+
+    x, y = torch.rand(10, 2).double(), torch.randn(10).double()
+    expected = gloo.cross_validate(train, x, y)
+    with torch.device("meta"):
+        result = gloo.cross_validate(train, x, y)
+        close(result.pit(), expected.pit())
+    close(result.pointwise, expected.pointwise)
 
 
 class Counter(TorchDispatchMode):

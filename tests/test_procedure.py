@@ -37,7 +37,7 @@ def data(*outputs):
 
 
 def regression(x, y):
-    x, y = (torch.tensor(np.array(part)) for part in (x, y))
+    x, y = (torch.tensor(np.asarray(part)) for part in (x, y))
     return Exact(x, y, likelihoods.GaussianLikelihood())
 
 

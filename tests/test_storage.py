@@ -94,6 +94,9 @@ def write_current_format():
         "sparse": trainable("ep", *problem("probit")[:3], inducing_points=x[:3])[1],
         "checks": [(own, own.pit().tolist()) for own in one_for_each_law()],
         "splits": [(own, str(own), own.pit().tolist()) for own in results_of_splits()],
+        "forecaster": gloo.LOOObjective(
+            mll.likelihood, model, 12, splits=gloo.splits.Future(x[:, 0])
+        ),
         "data": (x, y),
         "pointwise": result.pointwise.tolist(),
         "summaries": [float(value) for value in (result.elpd, result.se, result.p_loo)],
@@ -138,6 +141,11 @@ def test_stored_objects_open_whole(number):
         assert str(result).split("\n\n")[:2] == text.split("\n\n")[:2]
     x, y = stored["data"]
     close(objective(objective.model(x), y), stored["record"].value, 1e-6)
+    if forecaster := stored.get("forecaster"):
+        fresh = gloo.LOOObjective(
+            objective.likelihood, objective.model, 12, None, gloo.splits.Future(x[:, 0])
+        )
+        close(forecaster(forecaster.model(x), y), fresh(fresh.model(x), y).detach(), 1e-6)
     assert stored["laplace"].loo().converged
     assert stored.get("sparse", objective).loo().converged
     for posterior, result, pointwise in stored.get("kinds", {}).values():

@@ -71,7 +71,7 @@ class _Dense(Sensitivity):
         in_covariance = passed.mT @ scaled
         for left, right in ((in_mean, summary.weights), (summary.weights, in_mean)):
             in_covariance.addcmul_(left.unsqueeze(-1), right.unsqueeze(-2), value=0.5)
-        return _linear(prior.mean, in_mean, 1) + _linear(prior.matrix(), in_covariance, 2)
+        return linear(prior.mean, in_mean, 1) + linear(prior.matrix(), in_covariance, 2)
 
 
 class _LowRank(Sensitivity):
@@ -105,11 +105,11 @@ class _LowRank(Sensitivity):
         in_residual = in_mean * weights + upstream.variance * summary.retained.square()
         in_residual += factor.precision.square() * self._from_others(upstream.variance)
         live = cast(LowRankPrior, prior)
-        vectors = _linear(live.mean, in_mean, 1) + _linear(live.residual, in_residual, 1)
-        return vectors + _linear(live.features, in_features, 2)
+        vectors = linear(live.mean, in_mean, 1) + linear(live.residual, in_residual, 1)
+        return vectors + linear(live.features, in_features, 2)
 
 
-def _linear(values: Tensor, gradient: Tensor, axes: int) -> Tensor:
+def linear(values: Tensor, gradient: Tensor, axes: int) -> Tensor:
     """Return a zero for each member of the batch, whose gradient in `values` is `gradient`.
 
     The last `axes` axes belong to one member.

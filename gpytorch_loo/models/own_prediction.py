@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 from gpytorch import likelihoods, settings
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.likelihoods.noise_models import FixedGaussianNoise
+from gpytorch.models import ExactGP
 from gpytorch.models.deep_gps import DeepGPLayer
 from gpytorch.models.deep_gps.dspp import DSPP
 from torch import Tensor, nn
@@ -39,7 +41,8 @@ from .outputs import dirichlet_data
 from .problem import Snapshot
 from .read import ADAPTERS
 
-_DEEP_SAMPLES = 512  # paths through a deep GP
+# Paths through a deep GP. Under a softmax each costs an integral over all the classes.
+_DEEP_SAMPLES, _SOFTMAX_SAMPLES = 512, 64
 # In one call of the model: the rows, and the rows times the components of a mixture
 _MOST_ROWS, _MOST_PATHS = 1024, 2**15
 _LOST = 1e-12  # a noise that is lost in the rounding of the latent variance
@@ -100,18 +103,32 @@ def _through_call(given: Arguments, inputs: Inputs, axis: int) -> OwnPrediction:
     weights = next((m.quad_weights.double() for m in model.modules() if isinstance(m, DSPP)), None)
     sampled = weights is None and any(isinstance(m, DeepGPLayer) for m in model.modules())
     if sampled:
-        weights = given.x[0].new_zeros(_DEEP_SAMPLES, dtype=torch.float64).log_softmax(0)
+        softmax = isinstance(given.likelihood, likelihoods.SoftmaxLikelihood)
+        paths = _SOFTMAX_SAMPLES if softmax else _DEEP_SAMPLES
+        weights = given.x[0].new_zeros(paths, dtype=torch.float64).log_softmax(0)
     count = 1 if weights is None else len(weights)
     runs = (part.split(_run_length(count, outputs), axis) for part in inputs)
-    with (
-        settings.num_likelihood_samples(_DEEP_SAMPLES if sampled else count),
-        settings.debug(False),
-    ):
-        parts = [
+    with settings.num_likelihood_samples(count), settings.debug(False):
+        latent = _joined(
             _moments(model(*run), run[0].shape[axis], outputs) for run in zip(*runs, strict=True)
-        ]
-    latent = Marginals(*(torch.cat(part, -1) for part in zip(*parts, strict=True)))
+        )
+    keywords = _with_noise(given.likelihood, as_keywords(given.keywords), inputs[0].shape[axis])
+    given = given._replace(keywords=keywords)
     return OwnPrediction(_snapshot(given, _Predicted()), latent, weights, sampled)
+
+
+def _with_noise(likelihood: Any, keywords: dict[str, Any], rows: int) -> dict[str, Any]:
+    """Add a fixed noise to the keywords. The training rows' noise serves only if constant."""
+    fixed = getattr(likelihood, "noise_covar", None)
+    classes = isinstance(likelihood, likelihoods.DirichletClassificationLikelihood)
+    if "noise" in keywords or classes or not isinstance(fixed, FixedGaussianNoise):
+        return keywords
+    if not bool((fixed.noise == fixed.noise[..., :1]).all()):
+        raise ValueError(
+            "The likelihood holds the noise of the training rows, and not that of the held-out "
+            "rows. Pass likelihood_kwargs={'noise': ...} for all rows; train gets it as `noise`."
+        )
+    return keywords | {"noise": fixed.noise[..., :1].expand(*fixed.noise.shape[:-1], rows)}
 
 
 def _run_length(components: int, outputs: int) -> int:
@@ -159,69 +176,86 @@ def _snapshot(given: Arguments, adapter: _Predicted, outputs: int = 0) -> Snapsh
 
 
 def _through_posterior(given: Arguments, x: Tensor) -> OwnPrediction:
-    """Predict as BoTorch does, in the units of the GP. Values are (..., rows, outputs) here."""
+    """Predict as BoTorch does, but in the units of the GP: the outcome transform is taken off."""
     model, likelihood = copy.copy(given.model), given.likelihood
     model._modules = dict(model._modules)
     transform = model._modules.pop("outcome_transform", None)
-    runs = x.split(_run_length(1, latents_of(likelihood)), -2)
-    y, keywords = (
-        as_tensor(given.y, "y", missing=True).to(x.device).double(),
-        as_keywords(given.keywords),
-    )
-    shape = y.shape[x.dim() - 1 :] or (1,)  # of a row's outputs
-    y, noise = y.reshape(*x.shape[:-1], *shape), keywords.pop("noise", None)
-    if noise is not None:
-        noise = as_tensor(noise, "noise").to(y)
-        noise = noise.reshape(y.shape) if noise.dim() else noise.expand_as(y)
-    warp = None
-    if transform is not None:
-        transform = detached_copy(transform)
-        warp = OutcomeTransform(
-            _Flattened(transform, shape) if shape[1:] else transform, given.x[0]
-        )
-        original, (y, noise) = y, transform(y, noise, X=given.x[0])
-        rule = f"in the domain of the model's {type(transform).__name__}"
-        require(
-            y.isfinite() | original.isnan(), "y", original, rule, "Pass y in its original units."
-        )
-    mixed, size = botorch_attribute(model, "_is_ensemble", False), math.prod(shape)
-
-    def moments(**options: Any) -> Marginals:
-        """Return (..., outputs, rows) moments, with the components of a mixture first."""
-        each = [model.posterior(run, **options) for run in runs]
-        parts = (
-            torch.cat([getattr(one, name).flatten(-len(shape)).double().mT for one in each], -1)
-            for name in ("mean", "variance")
-        )
-        return Marginals(*(part.movedim(-3, 0) if mixed else part for part in parts))
-
-    if outputs := latents_of(likelihood):
-        parts = [
-            _moments(model.posterior(run).distribution, run.shape[-2], outputs) for run in runs
-        ]
-        latent = Marginals(*(torch.cat(part, -1) for part in zip(*parts, strict=True)))
+    keywords = dict(as_keywords(given.keywords))
+    y = as_tensor(given.y, "y", missing=True).to(x.device).double()
+    axes = max(1, y.dim() - x.dim() + 1)  # of a row's outputs
+    y, noise, warp = _in_gp_units(y, keywords.pop("noise", None), given.x[0], transform)
+    outputs, size = latents_of(likelihood), y.shape[-1]
+    runs = x.split(_run_length(1, outputs), -2)
+    if outputs:
+        latent = _joined(_moments(_correlated(model, run), run.shape[-2], outputs) for run in runs)
         given = given._replace(y=y if tasks_of(likelihood) else y[..., 0], keywords=keywords)
         return OwnPrediction(_snapshot(given, _Predicted(transform=warp)), latent)
-    latent, notes = moments(), list[Diagnostic]()
-    weights = y.new_zeros(len(latent.mean)).log_softmax(0) if mixed else None
-    y = y.flatten(-len(shape))
+    latent, notes = _separate(model, runs, axes), list[Diagnostic]()
+    weights = y.new_zeros(len(latent.mean)).log_softmax(0) if _is_mixture(model) else None
     if is_gaussian(likelihood):
         if noise is None:
-            noise = moments(observation_noise=True).variance - latent.variance
+            noise = _separate(model, runs, axes, observation_noise=True).variance - latent.variance
             notes += [findings.NO_NOISE()] * bool((noise <= _LOST * latent.variance).all())
         else:
-            noise = noise.flatten(-len(shape)).mT + getattr(likelihood, "second_noise", 0.0)
-        keywords["noise"] = noise.maximum(_LOST * latent.variance)
+            noise = noise.mT + getattr(likelihood, "second_noise", 0.0)
+        noise = noise.maximum(_LOST * latent.variance)
+        keywords["noise"] = noise.squeeze(-2) if size == 1 else noise
         likelihood = detached_copy(likelihoods.GaussianLikelihood().to(y))
     if size == 1:
-        latent = Marginals(*(part.squeeze(-2) for part in latent))
-        y, keywords = (
-            y.squeeze(-1),
-            {k: v.squeeze(-2) if k == "noise" else v for k, v in keywords.items()},
-        )
+        latent, y = Marginals(*(part.squeeze(-2) for part in latent)), y.squeeze(-1)
     given = given._replace(likelihood=likelihood, y=y, keywords=keywords)
     snapshot = _snapshot(given, _Predicted(stacks=size > 1, transform=warp), size * (size > 1))
     return OwnPrediction(snapshot, latent, weights, notes=tuple(notes))
+
+
+def _in_gp_units(
+    y: Tensor, noise: Any, x: Tensor, transform: Any
+) -> tuple[Tensor, Tensor | None, OutcomeTransform | None]:
+    """Return the transformed y and noise, each (..., rows, outputs), and the way back."""
+    shape = y.shape[x.dim() - 1 :] or (1,)  # of a row's outputs
+    y, warp = y.reshape(*x.shape[:-1], *shape), None
+    if noise is not None:
+        noise = as_tensor(noise, "noise").to(y)
+        noise = noise.reshape(y.shape) if noise.dim() else noise.expand_as(y)
+    if transform is not None:
+        transform = detached_copy(transform)
+        flat = _Flattened(transform, shape) if shape[1:] else transform
+        warp = OutcomeTransform(flat, x)
+        original, (y, noise) = y, transform(y, noise, X=x)
+        rule = f"in the domain of the model's {type(transform).__name__}"
+        remedy = "Pass y in its original units."
+        require(y.isfinite() | original.isnan(), "y", original, rule, remedy)
+    return y.flatten(-len(shape)), None if noise is None else noise.flatten(-len(shape)), warp
+
+
+def _is_mixture(model: Any) -> bool:
+    return bool(botorch_attribute(model, "_is_ensemble", False))
+
+
+def _separate(model: Any, runs: Sequence[Tensor], axes: int, **options: Any) -> Marginals:
+    """Return (..., outputs, rows) moments, with a mixture's components first.
+
+    The model's outputs form an array with this many `axes`.
+    """
+
+    def laid_out(values: Tensor) -> Tensor:
+        return values.flatten(-axes).double().mT
+
+    each = (model.posterior(run, **options) for run in runs)
+    latent = _joined(Marginals(laid_out(one.mean), laid_out(one.variance)) for one in each)
+    return Marginals(*(part.movedim(-3, 0) for part in latent)) if _is_mixture(model) else latent
+
+
+def _joined(runs: Iterable[Marginals]) -> Marginals:
+    return Marginals(*(torch.cat(part, -1) for part in zip(*runs, strict=True)))
+
+
+def _correlated(model: Any, x: Tensor) -> Any:
+    """Predict a row's outputs jointly. KroneckerMultiTaskGP's `posterior` has only variances."""
+    if isinstance(model, ExactGP):
+        with settings.debug(False):
+            return model(model.transform_inputs(x))
+    return model.posterior(x).distribution
 
 
 class _Flattened(nn.Module):

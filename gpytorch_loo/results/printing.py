@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 _WIDTH, _MAX_MODELS, _FEW_GROUPS = 88, 10, 10
 _UNEQUAL = 1.25  # the ratio of the two standard errors that calls for a word on them
 _SOME_OPTIMISM = 0.1  # nats
+_JOINT = ", with each group's joint density"
+_DISTANT = "future", "buffer", "matched", "correlated"  # kinds of split
 _FLAGGED = "`flagged` marks the points that are not to be trusted."
 
 
@@ -69,7 +71,7 @@ def _element(tag: str, text: str) -> str:
 def page_of(result: "LOOResult") -> Page:
     """Return the printout of a result."""
     estimates = {"elpd": (result.elpd, result.se)}
-    if not bool(result._training.where(result.scored, math.nan).isnan().all()):
+    if result._has_p_loo:
         estimates["p_loo"] = result.p_loo, result._standard_error(result._influence)
     mean, error = average(result.pointwise, result.scored, *result._dependence)
     last = findings.INDUCING_POINTS, findings.HYPERPARAMETERS
@@ -89,7 +91,7 @@ def page_of(result: "LOOResult") -> Page:
 def describe(scheme: Scheme) -> str:
     """Return a phrase that says what was left out, such as "in 10 folds"."""
     phrase = findings.SCHEMES[scheme.kind].format(**scheme.figures)
-    return phrase + ", with each group's joint density" * scheme.joint
+    return phrase + _JOINT * scheme.joint
 
 
 def _header(result: "LOOResult") -> str:
@@ -97,14 +99,16 @@ def _header(result: "LOOResult") -> str:
     (*batch, n), (method, marginals, form) = result.pointwise.shape, result._method
     scheme, groups = result._scheme, result._groups
     title = "WAIC" if form else f"Leave-{'one' if groups is None else 'group'}-out cross-validation"
-    title = "Cross-validation" if scheme else title
+    splits = scheme is not None and scheme.kind != "groups"
+    title = "Cross-validation" if splits else title
     if scheme and (count := int(scheme.scored.sum())) < n:
         title += f" of {count:,}"
     title += f" of {counted(n, 'point')}"
     if result.mean.dim() > result.pointwise.dim():
         title += f" with {counted(result.mean.shape[-1], 'output')}"
     title += "" if groups is None else f" in {int(groups.max()) + 1:,} groups"
-    title += f", {describe(scheme)}" if scheme else ""
+    if scheme is not None:
+        title += f", {describe(scheme)}" if splits else _JOINT
     title += f", for a batch of {' x '.join(map(str, batch))} models" if batch else ""
     inference = result._inference
     for sparse in result._diagnostics.of(findings.INDUCING_POINTS)[:1]:
@@ -120,8 +124,10 @@ def _optimism(result: "LOOResult") -> Iterator[str]:
     if (optimism := result.optimism) is None:
         return
     count = sum(one.figures["count"] for one in result._diagnostics.of(findings.HYPERPARAMETERS))
-    least, most = (f"{float(end):,.2f}" for end in optimism.sum(-1).aminmax())
-    text = f"Holding the {counted(count, 'parameter')} fixed would raise elpd by "
+    totals = optimism.sum(-1)
+    least, most = (f"{float(end):,.2f}" for end in totals.aminmax())
+    verb = "raise" if bool((totals >= 0).all()) else "change"
+    text = f"Holding the {counted(count, 'parameter')} fixed would {verb} elpd by "
     text += f"{most} nats." if least == most else f"{least} to {most} nats."
     ordered, order = optimism.nan_to_num(0, 0, 0).sort(dim=-1, descending=True)
     total = ordered.sum(-1, keepdim=True)
@@ -138,7 +144,13 @@ def _oddities(result: "LOOResult") -> Iterator[str]:
         yield "`mean` or `variance` is NaN where the likelihood states no such moment."
     if missing := int((~scored if scheme is None else ~scored & scheme.scored).sum()):
         yield f"Missing observations ({missing:,}) score zero, and are not counted."
-    if bool((result.p_loo.nan_to_num(0, 0) > scored.sum(-1)).any()):
+    if scheme is not None and scheme.figures.get("overlapping"):
+        yield "A point that several folds score gets the mean of its scores, and counts once." + (
+            " Its PIT, interval and CRPS are those of one fold." * (result._layout is not None)
+        )
+    if scheme is not None and scheme.kind in _DISTANT and result._has_p_loo:
+        yield "Here p_loo includes the loss from predicting further away, and counts no parameters."
+    elif bool((result.p_loo.nan_to_num(0, 0) > scored.sum(-1)).any()):
         yield (
             "p_loo is above the number of points, so it does not count parameters here. Some "
             "points are predicted far worse when left out than in training, which suggests that "
@@ -155,7 +167,8 @@ def _errors(result: "LOOResult", error: Tensor) -> Iterator[str]:
     elif clusters is not None and result._groups is None:
         yield f"The standard errors count {counted(count, 'block')} of neighbouring rows."
     if clusters is not None and count < _FEW_GROUPS:
-        yield f"With only {count} groups, the standard errors are themselves uncertain."
+        unit = "group" if result._groups is not None else "time" if lags else "block"
+        yield f"With only {counted(count, unit)}, the standard errors are themselves uncertain."
     ratio = (result.se / (error * scored.sum(-1))).log().abs()
     if result._groups is not None and bool((ratio > math.log(_UNEQUAL)).any()):
         yield (

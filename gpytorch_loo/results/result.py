@@ -208,7 +208,7 @@ class LOOResult:
             "group": alone if self._groups is None else self._groups,
             "scored": None if self._scheme is None else self.scored,
             "pointwise": self.pointwise,
-            "p_loo": self._influence,
+            "p_loo": self._influence if self._has_p_loo else None,
         }
         frame = frame_of(
             columns | {name: getattr(self, name) for name in _COLUMNS},
@@ -245,6 +245,11 @@ class LOOResult:
         return self._training - self.pointwise
 
     @property
+    def _has_p_loo(self) -> bool:
+        """Whether there was a fit to all the rows."""
+        return bool((self.scored & ~self._training.isnan()).any())
+
+    @property
     def _dependence(self) -> tuple[Tensor | None, int]:
         """The groups and the lags that standard errors allow for."""
         return (
@@ -258,8 +263,10 @@ class LOOResult:
 
     @property
     def _checks(self) -> Checks:
-        several = len(self._predictives) > 1
-        side_by_side = several and self.mean.dim() > self.pointwise.dim()
+        if self._layout is None:
+            side_by_side = len(self._predictives) > 1 and self.mean.dim() > self.pointwise.dim()
+        else:  # there is a predictive for each fold too
+            side_by_side = self._layout.dim() > 1
         scored = None if self._scheme is None else self._scheme.scored
         return Checks(self._predictives, side_by_side, scored, self._layout)
 

@@ -46,7 +46,7 @@ def read_pairs(splits: Any, rows: Rows, groups: Tensor | None) -> Plan:
         taken[free][fold.test] = True
     if not (folds := [fold for layer in layers for fold in layer]):
         raise ValueError(f"{_FORMS}, but it has no pair. A generator can be used only once.")
-    figures = {"folds": counted(len(folds), "fold")}
+    figures = {"folds": counted(len(folds), "fold"), "overlapping": len(layers) > 1}
     plan = Plan([_as_splits(layer, rows) for layer in layers], "folds", figures)
     if len(folds) > 1 and all(fold.last_kept < fold.test.min() for fold in folds):  # a time series
         steps = int(np.median([fold.test.max() - fold.last_kept for fold in folds]))

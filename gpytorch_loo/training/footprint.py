@@ -15,6 +15,7 @@ from linear_operator.operators import LowRankRootLinearOperator, RootLinearOpera
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ..gaussian.fold_gradients import FOLD_COPIES
 from ..memory import require_memory
 from ..models.copies import detached_copy
 from ..models.data import as_inputs
@@ -121,7 +122,9 @@ def _site_arrays(mll: Any, sites: SiteStrategy, latents: int, rows: int, n: int)
         m = points.shape[-2]
         prior, kernel = latents * (m + _SITE_VECTORS), latents * min(m, _UNTILED / n)
     parts = sum(hasattr(part, "raw_lengthscale") for part in mll.model.modules())
-    copies = _SITES_AND_LOO if isinstance(mll, LOOObjective) else _SITES
+    copies = _SITES
+    if isinstance(mll, LOOObjective):
+        copies = _SITES_AND_LOO if mll._layers() is None else FOLD_COPIES - _BACKWARD
     return [prior] * copies + [kernel] * _KERNEL * max(parts, 1)
 
 

@@ -1,6 +1,7 @@
 """Training objectives for Laplace's method and EP: the log evidence, and the LOO score."""
 
-from typing import Any, ClassVar
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple
 
 import gpytorch
 import torch
@@ -8,14 +9,16 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.mlls._approximate_mll import _ApproximateMarginalLogLikelihood
 from torch import Tensor
 
+from ..errors import UnsupportedModelError
+from ..folding import Folding, FoldRequest
 from ..models.data import per_point, same_values
 from ..models.likelihood import targets_for
 from ..models.priors import batch_axes
 from ..posterior import Posterior
 from ..results.result import LOOResult
 from ..validation.estimator import CrossValidation
-from ..validation.objective import cavity_objective
-from ..validation.splits import Groups
+from ..validation.objective import cavity_objective, fold_objective
+from ..validation.splits import Groups, Splits
 from ..workers import Workers
 from .output import Evidence
 from .strategies import EPStrategy, LaplaceStrategy, SiteStrategy
@@ -212,6 +215,13 @@ class EPMarginalLogLikelihood(SiteObjective):
     _strategy_types = (EPStrategy,)
 
 
+class _Folds(NamedTuple):
+    """An objective's folds, and the strategy's y that they were made for."""
+
+    targets: Tensor
+    layers: list[Splits] | None  # None if they amount to plain leave-one-out
+
+
 class LOOObjective(SiteObjective):
     """The elpd of method="cavity", plus the log hyperprior, divided by n.
 
@@ -219,10 +229,16 @@ class LOOObjective(SiteObjective):
     sites' fixed point. A model that is trained on it has been fitted to its own LOO score, which
     is then optimistic: judge the model on other data.
 
+    With `groups` or `splits` it trains the model to predict new groups, to forecast or to
+    extrapolate. The sum over the scored rows is still divided by n. The folds are made once, and
+    again after `set_train_data`. The method `loo` uses only the folds that it is given itself.
+
     Args:
         likelihood: The likelihood that the strategy was given.
         model: An `ApproximateGP` on a `gloo.LaplaceStrategy` or a `gloo.EPStrategy`.
         num_data: The number of training points, n.
+        groups, splits: As in `gloo.loo`. A `SoftmaxLikelihood` takes neither, and
+            `gloo.splits.Correlated` needs its `posterior`.
 
     Example:
         >>> import gpytorch_loo as gloo
@@ -231,17 +247,80 @@ class LOOObjective(SiteObjective):
         >>> objective = gloo.LOOObjective(model.likelihood, model, num_data=20)
         >>> round(objective(model(model.x), model.y).item(), 3)
         -0.561
+        >>> future = gloo.splits.Future(model.x, steps=2)
+        >>> objective = gloo.LOOObjective(model.likelihood, model, num_data=20, splits=future)
+        >>> round(objective(model(model.x), model.y).item(), 3)
+        -0.547
     """
 
     _strategy_types = LaplaceStrategy, EPStrategy
+    # These defaults also serve the objectives that earlier releases pickled.
+    _groups: Any = None
+    _splits: Any = None
+    _folds: _Folds | None = None
+
+    def __init__(
+        self,
+        likelihood: gpytorch.likelihoods.Likelihood,
+        model: gpytorch.models.ApproximateGP,
+        num_data: int,
+        groups: Any = None,
+        splits: Any = None,
+    ) -> None:
+        super().__init__(likelihood, model, num_data)
+        # An iterator could be read only once, and cannot be pickled.
+        self._groups, self._splits = (
+            groups,
+            list(splits) if isinstance(splits, Iterator) else splits,
+        )
+        if groups is not None or splits is not None:
+            self._folds = self._make_folds()
+
+    def _make_folds(self) -> _Folds:
+        request = FoldRequest(self._groups, self._splits)
+        if request.needs_posterior:
+            raise ValueError(
+                "Correlated would choose other folds at each training step, so the objective would "
+                "jump. Fix the folds: Correlated(size, posterior=gloo.infer(model))."
+            )
+        with torch.inference_mode(False), torch.no_grad():
+            snapshot = self._strategy._unevaluated()
+            (layers,) = Folding.of_models([snapshot], request, None).layers
+        plain = len(layers) == 1 and layers[0].singletons
+        if snapshot.in_rows and not plain:
+            raise UnsupportedModelError(
+                f"LOOObjective takes no groups or splits with a {type(self.likelihood).__name__}. "
+                "Train without them, and then pass them to gloo.loo."
+            )
+        return _Folds(self._strategy._data.targets, None if plain else layers)
+
+    def _layers(self) -> list[Splits] | None:
+        """Return the folds of the strategy's present data, or None for plain leave-one-out."""
+        if self._groups is None and self._splits is None:
+            return None
+        if self._folds is None or self._folds.targets is not self._strategy._data.targets:
+            try:
+                self._folds = self._make_folds()
+            except ValueError as error:
+                raise ValueError(
+                    "The training data have changed, and the objective's groups or splits do not "
+                    f"fit them. Build a new LOOObjective for the new rows. The cause: {error}"
+                ) from error
+        return self._folds.layers
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_folds"}
 
     def _score(self, evidence: Evidence) -> Tensor:
         problem, history = evidence.problem, self._strategy._history
         rule, prior = problem.rule(self._strategy.settings), problem.prior.detach()
-        singletons = Groups.of_rows(prior.mean)
-        cv = CrossValidation(prior, problem.density, rule, evidence.found, singletons, Workers())
+        singletons, layers, quiet = Groups.of_rows(prior.mean), self._layers(), Workers(None, False)
+        cv = CrossValidation(prior, problem.density, rule, evidence.found, singletons, quiet)
         keep_graph = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.set_grad_enabled(keep_graph):
-            objective = cavity_objective(cv, problem.prior)
+            if layers is None:
+                objective = cavity_objective(cv, problem.prior)
+            else:
+                objective = fold_objective(cv, problem.prior, layers)
         history.loo_warning = history.warn_if_new(objective.concern, history.loo_warning)
         return objective.elpd

@@ -227,6 +227,10 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
         summary = self._fitted().found.posterior.summary
         return summary.kl_divergence.to(dtype_of(self.model))
 
+    def _unevaluated(self) -> Snapshot:
+        """Return a snapshot that shares the model's modules, for reading the data's layout."""
+        return _snapshot(self.model, self.likelihood, self._data)
+
     def _evidence(self, output: MultivariateNormal) -> Evidence:
         """Return the evidence that belongs to `output`, a result of `model(x)`."""
         data, evidence = getattr(output, "_training_evidence", (None, None))

@@ -1,5 +1,7 @@
 """The cavities' LOO as a differentiable function of the prior and of the likelihood."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
 import torch
@@ -9,14 +11,17 @@ from torch.autograd.function import once_differentiable
 from ..errors import ConvergenceWarning, ReliabilityWarning
 from ..gaussian.base import Marginals, Prior, SitePosterior, Summary
 from ..gaussian.blocks import flat, leading_blocks, trailing
+from ..gaussian.fold_gradients import FoldGradient
 from ..gaussian.sensitivity import Sensitivity, SiteGradient
 from ..gaussian.triangular import by_lu, diagonal_blocks, identity, times
 from ..inference.feedback import feedback
 from ..inference.rule import zero_with_gradient
+from ..likelihoods.density import Tilted
 from ..likelihoods.rows import Softmax
 from ..memory import require_memory
 from .cavity import cavities, without_negative_sites
 from .estimator import CrossValidation
+from .splits import Splits
 
 _ROW_MATRICES = 16
 _UNSOLVED = (
@@ -45,27 +50,90 @@ def cavity_objective(cv: CrossValidation, prior: Prior) -> Objective:
     with torch.no_grad():
         cavity = cavities(cv)
         tilted, improper = cavity.tilted or density.tilted(cavity.latent), cavity.improper
-    # The score's first two derivatives in the cavity's mean, from the site that matches them
-    (precision, shift), (mean, variance) = tilted.sites, cavity.latent
-    first = (shift - precision * mean) / (1 + precision * variance)
-    in_cavity = Marginals(first, 0.5 * (first.square() - precision / (1 + precision * variance)))
-
-    elpd = tilted.log_normalizer.sum(-1)
-    if density.log_prob(mean).requires_grad:
+    in_cavity, elpd = _in_cavity(tilted, cavity.latent), tilted.log_normalizer.sum(-1)
+    if density.log_prob(cavity.latent.mean).requires_grad:
         elpd = elpd + zero_with_gradient(density.log_predictive(cavity.latent))
     sensitivity, pull = Sensitivity.of(posterior), _pull(posterior.summary, in_cavity, ~improper)
     direct = sensitivity.in_sites(pull)
     if bool(improper.any()):
         more, surrogate = _through_stand_ins(cv, prior, in_cavity, improper)
         direct, elpd = SiteGradient(*map(torch.add, direct, more)), elpd + surrogate
-    echo = feedback(cv.rule, cv.found, density, sensitivity, direct)
+    return _with_feedback(cv, prior, sensitivity, elpd, direct, pull, bool(improper.any()))
+
+
+def fold_objective(cv: CrossValidation, prior: Prior, layers: Sequence[Splits]) -> Objective:
+    """Do as `cavity_objective` does, for these layers of folds in place of `cv.splits`.
+
+    A row that several layers score gets the mean of its scores.
+    """
+    density, summary = cv.density, cv.summary
+    gradient, stand_ins = FoldGradient.of(cv.prior, cv.found.posterior), None
+    times_scored = torch.stack([splits.scored for splits in layers]).sum(0).clamp_min(1)
+    elpd = torch.zeros_like(summary.log_det)
+    for splits in layers:
+        with torch.no_grad():
+            cavity = cavities(replace(cv, splits=splits))
+            tilted = density.tilted(cavity.latent)
+            in_cavity = Marginals(*(p / times_scored for p in _in_cavity(tilted, cavity.latent)))
+            _add_folds(gradient, cv, splits, in_cavity, ~cavity.improper)
+            if bool(cavity.improper.any()):
+                if stand_ins is None:
+                    other = without_negative_sites(cv)
+                    stand_ins = FoldGradient.of(cv.prior, other)
+                _add_folds(stand_ins, cv, splits, in_cavity, cavity.improper)
+        elpd = elpd + (tilted.log_normalizer / times_scored).where(splits.scored, 0).sum(-1)
+        if density.log_prob(cavity.latent.mean).requires_grad:
+            scores = density.log_predictive(cavity.latent) / times_scored
+            elpd = elpd + zero_with_gradient(scores.where(splits.scored, 0))
+    direct, elpd = gradient.in_sites, elpd + gradient.surrogate(prior)
+    if stand_ins is not None:
+        more = _in_true_sites(cv, other, stand_ins.in_sites)
+        direct, elpd = (
+            SiteGradient(*map(torch.add, direct, more)),
+            elpd + stand_ins.surrogate(prior),
+        )
+    no_pull = Marginals(*summary.weights.new_zeros(2, *prior.shape))
+    sensitivity = Sensitivity.of(cv.found.posterior)
+    return _with_feedback(cv, prior, sensitivity, elpd, direct, no_pull, stand_ins is not None)
+
+
+def _add_folds(
+    gradient: FoldGradient, cv: CrossValidation, splits: Splits, in_cavity: Marginals, rows: Tensor
+) -> None:
+    """Add the gradient through the cavities of the scored rows in the mask `rows`."""
+    upstream = Marginals(*(part.where(rows & splits.scored, 0) for part in in_cavity))
+    for order, counts in splits.sequences():
+        gradient.add_sequence(order, counts, upstream)
+    wanted = splits.scored & ~splits.spread(splits.sequential)
+    if chunks := splits.chunks(wanted, wanted.double(), cv.budget.cavities):
+        gradient.add_blocks(chunks, upstream)
+
+
+def _in_cavity(tilted: Tilted, cavity: Marginals) -> Marginals:
+    """Return the scores' gradient in the cavities, from the sites that match the tilted moments."""
+    (precision, shift), (mean, variance) = tilted.sites, cavity
+    first = (shift - precision * mean) / (1 + precision * variance)
+    return Marginals(first, 0.5 * (first.square() - precision / (1 + precision * variance)))
+
+
+def _with_feedback(
+    cv: CrossValidation,
+    prior: Prior,
+    sensitivity: Sensitivity,
+    elpd: Tensor,
+    direct: SiteGradient,
+    pull: Marginals,
+    has_stand_ins: bool,
+) -> Objective:
+    """Add to `elpd` its gradient through the sites, `direct`, and through the marginals, `pull`."""
+    echo = feedback(cv.rule, cv.found, cv.density, sensitivity, direct)
     # With the remainder, the value's error is the square of that of the sites.
     elpd = elpd + echo.surrogate + echo.remainder.where(cv.found.converged & echo.solved, 0)
     if torch.is_grad_enabled():
         elpd = elpd + sensitivity.surrogate(prior, Marginals(*map(torch.add, pull, echo.upstream)))
     if bool((cv.found.converged & ~echo.solved).any()):
         return Objective(elpd, ConvergenceWarning(_UNSOLVED))
-    return Objective(elpd, ReliabilityWarning(_STAND_INS) if bool(improper.any()) else None)
+    return Objective(elpd, ReliabilityWarning(_STAND_INS) if has_stand_ins else None)
 
 
 def _pull(summary: Summary, in_cavity: Marginals, rows: Tensor) -> Marginals:
@@ -81,10 +149,15 @@ def _through_stand_ins(
     """Return the stand-ins' gradient in the sites, and their surrogate for the prior."""
     other = without_negative_sites(cv)
     sensitivity, pull = Sensitivity.of(other), _pull(other.summary, in_cavity, rows)
-    slope, precision = sensitivity.in_sites(pull)
+    return _in_true_sites(cv, other, sensitivity.in_sites(pull)), sensitivity.surrogate(prior, pull)
+
+
+def _in_true_sites(cv: CrossValidation, other: SitePosterior, found: SiteGradient) -> SiteGradient:
+    """Convert a gradient in the sites of `other`, the posterior without the negative sites."""
+    slope, precision = found
     precision = precision + slope * (cv.summary.marginals.mean - other.marginals.mean)
     kept = cv.summary.sites.precision >= 0
-    return SiteGradient(slope * kept, precision * kept), sensitivity.surrogate(prior, pull)
+    return SiteGradient(slope * kept, precision * kept)
 
 
 def _of_rows(cv: CrossValidation, prior: Prior) -> Tensor:

@@ -1,0 +1,92 @@
+"""The scores of one fold's held-out rows, under the trained model's own prediction."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..errors import require
+from ..models.data import Arguments, as_tensor
+from ..models.own_prediction import OwnPrediction, own_prediction
+from ..posteriors.lists import split_list
+from ..predictive.mixture import Predictive
+from ..validation.combine import (
+    aligned,
+    joined,
+    log_mean,
+    mixture_moments,
+    weighted,
+)
+from ..validation.estimate import Estimate, in_user_units, observed_rows, predictions, predictive_of
+
+_NEGLIGIBLE = 0.01  # the weight of a mixture's components at which their flags count
+
+
+class ScoredFold(NamedTuple):
+    """One fold's predictions, in the user's units."""
+
+    estimate: Estimate
+    observed: Tensor
+    predictives: list[Predictive]  # one for each model of a list
+
+
+def score_fold(given: Arguments, axis: int) -> ScoredFold:
+    """Score a model, or the models of a list as outputs of the same rows."""
+    members = getattr(given.model, "models", None)
+    if is_list := isinstance(members, nn.ModuleList):  # each takes its column of any per-point data
+        tensors = {k: as_tensor(value, k) for k, value in given.keywords.items()}
+        keywords = [
+            {name: part[:, k] if part.dim() > 1 else part for name, part in tensors.items()}
+            for k in range(len(members))
+        ]
+        given = given._replace(keywords=keywords)
+    each = [
+        _score(own_prediction(one, axis)) for one in (split_list(given) if is_list else [given])
+    ]
+    if len(each) == 1:
+        return each[0]
+    estimates, observed, predictives = zip(*each, strict=True)
+    flat = [one for some in predictives for one in some]
+    return ScoredFold(joined(estimates, same_rows=True), torch.stack(observed).any(0), flat)
+
+
+def _score(prediction: OwnPrediction) -> ScoredFold:
+    snapshot, latent, log_weights, sampled, notes = prediction
+    mean, variance = latent
+    sums = (mean + variance.sum(0)).sum(0) if snapshot.in_rows else mean + variance
+    remedy = (
+        "If y has missing values, drop those rows in train. Otherwise the training has probably "
+        "diverged: use a smaller step, or standardise x and y."
+    )
+    require(sums.isfinite(), "the prediction", sums, "finite", remedy)
+    density = snapshot.bind(mean)
+    estimate = predictions(density, latent)
+    estimate = in_user_units(
+        snapshot, estimate, estimate.latent, gaussian=density.sites is not None
+    )
+    if log_weights is not None:
+        estimate = _mixed(estimate, log_weights, sampled=sampled, columns=snapshot.columns)
+    estimate = estimate.plus(*notes, training=torch.full_like(estimate.pointwise, torch.nan))
+    observed = observed_rows(snapshot, estimate.pointwise)
+    return ScoredFold(
+        replace(estimate, terms=()), observed, [predictive_of(snapshot, density.law, estimate)]
+    )
+
+
+def _mixed(each: Estimate, log_weights: Tensor, *, sampled: bool, columns: bool) -> Estimate:
+    """Mix the components on the first axis of the batch."""
+    log = aligned(log_weights, each.pointwise).expand_as(each.pointwise)
+    pointwise, influence = log_mean(log, each.pointwise)
+    moments = (mixture_moments(log, part) for part in (each.latent, each.observed))
+    doubtful = each.diagnostics.map_rows(lambda rows: weighted(log, rows.double()) > _NEGLIGIBLE)
+    return each.with_moments(*moments).plus(
+        pointwise=pointwise,
+        refitted=each.refitted[0],
+        diagnostics=doubtful,
+        terms=tuple(term.weighted(log.unsqueeze(-2) if columns else log) for term in each.terms),
+        # Each row has paths of its own.
+        mc_error=(influence.var(0).sum(-1) / len(log)).sqrt() if sampled else None,
+    )
