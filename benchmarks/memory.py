@@ -98,6 +98,23 @@ def training(n: int, m: int = 0, objective: Callable[..., Call] | None = None) -
     return step(mll, x, y > 0)
 
 
+def with_splits(build: Callable[..., Call], kind: str, n: int, **options: Any) -> Call:
+    rows = torch.arange(n)
+    splits = (
+        gloo.splits.Future(rows, min_train=n - 100)
+        if kind == "future"
+        else gloo.splits.Buffer(rows, 5)
+    )
+    return build(n, splits=splits, **options)
+
+
+def forecaster(n: int, objective: Callable[..., Call] = step) -> Call:
+    (x, y), likelihood = data(n), likelihoods.BernoulliLikelihood()
+    model, _ = trainable("laplace", x, y > 0, likelihood)
+    splits = gloo.splits.Future(torch.arange(n))
+    return objective(gloo.LOOObjective(likelihood, model, n, splits=splits), x, y > 0)
+
+
 def fitting(n: int) -> Call:
     model = Exact(*data(n), likelihoods.GaussianLikelihood())
     mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
@@ -141,6 +158,24 @@ CASES = {
     "Dense, EP, 10 groups": Case(partial(classifier, folds=10), 1500),
     "Dense, Laplace, 50 groups": Case(partial(LAPLACE, folds=50), 1500),
     "Dense, Student-t, Laplace": Case(partial(robust, inference="laplace", method="cavity"), 1500),
+    "Splits: forecasts, Gaussian": Case(partial(with_splits, regression, "future"), 1500),
+    "Splits: forecasts, Laplace": Case(partial(with_splits, LAPLACE, "future"), 1500),
+    "Splits: buffers, Laplace": Case(partial(with_splits, LAPLACE, "buffer"), 1500),
+    "Splits: joint, 50 groups, Laplace": Case(
+        partial(LAPLACE, folds=50, joint=True, method="cavity"), 1500
+    ),
+    "Splits: forecasts, 64 inducing points": Case(
+        partial(with_splits, regression, "future", m=64), 100_000, 1
+    ),
+    "Splits: buffers, 64 inducing points": Case(
+        partial(with_splits, regression, "buffer", m=64), 100_000, 1
+    ),
+    "Splits: `LOOObjective`, forecasts": Case(
+        forecaster, 1000, 2, partial(forecaster, objective=after_forward)
+    ),
+    "Refitted hyperparameters": Case(
+        partial(regression, hyperparameters="refit", max_refits=2), 900
+    ),
     "3 classes": Case(classes, 500),
     "64 inducing points, Gaussian": Case(partial(regression, m=64), 200_000, 1),
     "64 inducing points, EP, cavity": Case(partial(classifier, m=64, method="cavity"), 200_000, 1),

@@ -225,6 +225,8 @@ def _infer(
     listed = isinstance(model, AbstractModelList)
     with seeded(model, plan.seed):
         read = [read_model(one, plan.rule) for one in (split_list(given) if listed else [given])]
+        if request.splits is not None:  # finding many buffers takes seconds
+            read[0][0].least_budget.require()
         folding = Folding.of_models([snapshot for snapshot, _ in read], request, None)
         problems = [
             plan.evaluate(*pair, estimator, layers)

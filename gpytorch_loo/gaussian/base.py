@@ -20,6 +20,7 @@ from .members import Members
 from .triangular import diagonal, submatrix
 
 _MATRICES = 5  # the prior, the factor, the covariance, its square, and one fold's factor
+_STAGE_MATRICES = 3  # the prior, the factor and the covariance of the past
 _MIXTURE_MATRICES = 8  # the five above, the prior at the model's hyperparameters, and a gradient's
 # vectors of n entries that a chunk needs for each fold, and for each row that a fold removes
 ARRAYS_A_FOLD, ARRAYS_A_POINT = 150, 10
@@ -308,6 +309,14 @@ class MemoryBudget:
             copies = _MATRICES + math.ceil(ARRAYS_A_POINT * share) + (share > 0.25)
             work = f"holding out {size:,} points"
             require_memory(self._matrix, copies, self.device, work, "A group", "Use smaller groups")
+
+    def require_stages(self) -> None:
+        """Raise if inference on a copy of the past would not fit beside that on all the rows."""
+        work, remedy = "refitting the forecasts", "Use method='cavity', or fewer rows"
+        beside = self.entries
+        require_memory(
+            self._matrix, _STAGE_MATRICES, self.device, work, remedy=remedy, beside=beside
+        )
 
     def require_updates(self, size: int) -> None:
         """Raise if updating the remaining sites, in folds of `size` rows, would not fit."""

@@ -69,6 +69,8 @@ class AutoLOO(Estimator):
     def require_memory(self, budget: MemoryBudget, kind: PosteriorKind, splits: Splits) -> None:
         super().require_memory(budget, kind, splits)
         if kind.rule is not None and not kind.exact_cavities:
+            if isinstance(splits, Forecasts):
+                budget.require_stages()
             budget.require_updates(
                 min(int(splits.spans.max()), max(splits.widest, budget.widest_buffer))
             )

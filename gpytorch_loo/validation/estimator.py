@@ -21,15 +21,17 @@ from ..inference.folds.base import FoldSolver
 from ..inference.rule import Approximation, SiteRule
 from ..likelihoods.density import Density, Tilted
 from ..likelihoods.wrappers import checked_part
+from ..memory import require_memory
 from ..models.problem import Snapshot
 from ..workers import Workers
-from .splits import Forecasts, Splits
+from .splits import Forecasts, Listed, Splits
 
 if TYPE_CHECKING:
     from ..posteriors.base import ModelPosterior
     from .estimate import Estimate
 
 T = TypeVar("T")
+_LISTS = 3  # arrays with an entry for each row that each fold removes
 
 
 class PosteriorKind(NamedTuple):
@@ -109,6 +111,12 @@ class Estimator(ABC):
         weighs = kind.hyperparameters != "fixed" and not isinstance(splits, Forecasts)
         whole = weighs or splits.units is not None
         budget.require_folds(int(splits.widths.max()) if whole else splits.widest)
+        if isinstance(splits, Listed):
+            shape, work = (int(splits.widths.sum()),), "listing the removed rows"
+            remedy = "Remove fewer rows in each fold"
+            require_memory(
+                shape, _LISTS, budget.device, work, "splits", remedy, beside=budget.entries
+            )
 
     @property
     def kept_vectors(self) -> int:

@@ -25,6 +25,7 @@ from .splits import Splits
 _SWEEPS, _DAMPING = 20, 0.6
 _SHIFTS, _FIRST, _MOST = 8, 2**7, 2**12  # random shifts of the Sobol points, and points in each
 _FROM_PRIOR = 8  # one draw in this many
+_ARRAYS = 4  # times as many temporaries as `spans` expects
 _AIM = 1e-3  # nats: the standard error of a group's score, at which sampling stops
 _JITTERS = 1e-12, 1e-9, 1e-6  # relative: two rows may share their latent value
 
@@ -193,7 +194,7 @@ def _integrate(
     shifts, points, asked = shifts.to(mean.device), points.to(mean.device), units.total(wanted) > 0
     sums, start, stop = mean.new_tensor(-math.inf), 0, _FIRST
     while True:
-        for run in spans(stop - start, _SHIFTS * mean.numel(), mean.device, least=1):
+        for run in spans(stop - start, _ARRAYS * _SHIFTS * mean.numel(), mean.device, least=1):
             numbers = torch.arange(start + run.start, start + run.stop, device=mean.device)
             uniform = (points[numbers][:, None, dimensions] + shifts) % 1
             noise = torch.special.ndtri(uniform.clamp(1e-12, 1 - 1e-12)).flatten(0, 1)

@@ -8,6 +8,7 @@ import pytest
 import torch
 from gpytorch.kernels import PeriodicKernel, ScaleKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
+from joblib import parallel_config
 
 import gpytorch_loo as gloo
 from tests import loops
@@ -139,6 +140,10 @@ def test_results_and_posteriors_survive_pickling_and_workers(model, honest):
     assert repr(pickle.loads(pickle.dumps(honest))) == repr(honest)
     posterior = pickle.loads(pickle.dumps(gloo.infer(model, hyperparameters="refit")))
     close(posterior.loo().pointwise, honest.pointwise)
+    # Under a small limit the folds are several jobs.
+    with gloo.memory_limit(6e-4), parallel_config("threading"):
+        spread = gloo.loo(model, hyperparameters="refit", n_jobs=2)
+    close(spread.pointwise, honest.pointwise, atol=5e-3)
 
 
 def test_float32_and_inference_mode_change_nothing(model, honest):
