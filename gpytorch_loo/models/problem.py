@@ -28,7 +28,7 @@ from .data import TrainingData, as_inputs
 from .forward import Inputs, broadcast, split_inputs
 from .latent import Latent
 from .likelihood import density_of, is_gaussian, latents_of, tasks_of
-from .modules import network_weights, trainable_parameters
+from .modules import named_parameters, network_weights, trainable_parameters
 from .outcome import OutcomeTransform
 from .outputs import row_density, separate_density
 from .source import OwnQ, Source
@@ -215,16 +215,14 @@ class Problem(Snapshot):
     @property
     def trainable_sizes(self) -> dict[str, int]:
         """The number of entries that one member of the batch has of each trainable parameter."""
-        batch, named = (
-            self.prior.shape[: -1 - self.stacked],
-            trainable_parameters(self.model, self.likelihood),
-        )
-        return {
-            name: parameter.numel()
-            // (batch.numel() if parameter.shape[: len(batch)] == batch else 1)
-            for name, parameter in named.items()
-            if name not in self.frozen
-        }
+        batch, sizes = self.prior.shape[: -1 - self.stacked], {}
+        # Under other inference, a variational model's inducing points play no part.
+        sparse = self.adapter.variational or self.inducing_points is not None
+        find = trainable_parameters if sparse else named_parameters
+        for name, parameter in find(self.model, self.likelihood).items():
+            members = batch.numel() if parameter.shape[: len(batch)] == batch else 1
+            sizes |= {} if name in self.frozen else {name: parameter.numel() // members}
+        return sizes
 
     @property
     def held_fixed(self) -> list[Diagnostic]:

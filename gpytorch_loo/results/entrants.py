@@ -36,7 +36,8 @@ class Treatment(NamedTuple):
         each = [note.figures for note in result._diagnostics.of(findings.HYPERPARAMETERS)]
         return Treatment(
             any(figures["seen"] for figures in each),
-            any(figures["fixed"] for figures in each),
+            # Those that a refit holds were frozen by the user, and its printout names them.
+            any(figures["fixed"] and figures.get("how") != "refit" for figures in each),
             any(figures.get("how") in ("refit", "procedure") for figures in each),
             sum(figures["count"] for figures in each if figures.get("how") == "fixed"),
         )

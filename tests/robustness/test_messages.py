@@ -344,7 +344,7 @@ def test_the_options_that_a_message_names_give_a_sound_result(name):
 def test_the_remedies_for_an_outlier_under_a_design_lead_to_its_density():
     y = Y + 6 * (torch.arange(24) == 2)
     posterior = gloo.infer(with_prior(X, y), hyperparameters="ccd")
-    assert "method='exact', groups=torch.arange(n) % 10" in message_of(posterior.loo)
+    assert re.search(r"method='exact'.*groups=torch.arange\(n\) % 10", message_of(posterior.loo))
     message = message_of(lambda: posterior.loo(method="exact", groups=FOLDS))
     assert "importance weights" not in message
     assert "method='exact' without groups" in message

@@ -258,5 +258,5 @@ def test_mcmc_agrees_with_the_closed_form(options):
     joint = {"groups": torch.arange(12) % 5, "joint": True}
     options = joint if options == "joint" else {"splits": loops.cases(x)[options][0]}
     model = Exact(x, y, likelihood, rbf(1.0, 0.5))
-    result = gloo.loo(model, inference="mcmc", **options)
+    result = gloo.loo(model, inference=gloo.MCMC(num_samples=4000), **options)
     close(result.pointwise, gloo.loo(model, **options).pointwise, 0.1)
