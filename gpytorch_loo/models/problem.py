@@ -215,7 +215,7 @@ class Problem(Snapshot):
     @property
     def trainable_sizes(self) -> dict[str, int]:
         """The number of entries that one member of the batch has of each trainable parameter."""
-        batch, sizes = self.prior.shape[: -1 - self.stacked], {}
+        batch, sizes = self.prior.shape[: -1 - self.stacked], dict[str, int]()
         # Under other inference, a variational model's inducing points play no part.
         sparse = self.adapter.variational or self.inducing_points is not None
         find = trainable_parameters if sparse else named_parameters
