@@ -76,8 +76,9 @@ class Folding(NamedTuple):
         each = [
             Groups(part.unique(return_inverse=True)[1]) for part in layers[0].labels.split(sizes)
         ]
-        for own in each if layers[0].units is not None else ():
-            own.units = Groups(own.labels)
+        if layers[0].units is not None:
+            for own in each:
+                own.units = Groups(own.labels)
         return folding._replace(layers=[[own] for own in each])
 
     @staticmethod
@@ -101,7 +102,9 @@ class Folding(NamedTuple):
         clusters = labels if names is not None and len(names) < rows.n else None
         plan = Plan([Groups(labels)], "groups", {})
         if isinstance(splits, Splitter):
-            plan = plan if request.needs_posterior and not rows.posterior else splits._plan(rows)
+            # Until inference has run, single rows stand in for folds that need the posterior.
+            if rows.posterior or not request.needs_posterior:
+                plan = splits._plan(rows)
         elif splits is not None:
             plan = read_pairs(splits, rows, None if groups is None else labels)
         if joint := bool(joint) and clusters is not None:

@@ -16,7 +16,7 @@ from torch import Tensor
 from ..memory import require_memory
 from .base import Marginals, Prior, SitePosterior
 from .folds import solve_block
-from .low_rank import _STEP_ROWS, LowRankPrior
+from .low_rank import STEP_ROWS, LowRankPrior
 from .members import Members
 from .sensitivity import SiteGradient, linear
 from .sequential import Chain
@@ -192,7 +192,7 @@ class _LowRank(FoldGradient):
     """Autograd in the notation of `low_rank`. Each call frees its graph before it returns."""
 
     def __init__(self, prior: LowRankPrior, posterior: SitePosterior) -> None:
-        self._shape, self._device = (*prior.shape, prior.rank + _STEP_ROWS), prior.mean.device
+        self._shape, self._device = (*prior.shape, prior.rank + STEP_ROWS), prior.mean.device
         self._require_memory(0)
         summary = posterior.summary
         features, residual = prior.features.expand(*prior.shape, -1), prior.residual
@@ -227,7 +227,7 @@ class _LowRank(FoldGradient):
         """Follow the steps of the Kalman filter in `LowRankPosterior.given_first`."""
         features, (counts, by_count) = self._leaves.features, counts.sort()
         targets = order[-len(counts) :][by_count]
-        sizes = (counts // _STEP_ROWS).unique_consecutive(return_counts=True)[1].tolist()
+        sizes = (counts // STEP_ROWS).unique_consecutive(return_counts=True)[1].tolist()
         self._require_memory(_STEP_MATRICES * len(sizes) * features.shape[-1] ** 2)
         edges = counts.new_tensor([0, *(part[0] for part in counts.split(sizes)), counts[-1]])
         given, lengths = order[: int(counts[-1])], edges.diff().tolist()

@@ -38,7 +38,7 @@ from .triangular import diagonal, factor_, fold_product, identity, times
 _VECTORS = 100  # vectors of n entries that are in memory beside the features
 _SWEEP_VECTORS = 240  # the same, with an iteration's history and the nodes of a quadrature
 _TRAINING_COPIES = 12  # copies of the features in a kernel's autograd graph
-_STEP_ROWS, _RUN_ROWS = 256, 4096  # in a step of the filter, and whose features are copied at once
+STEP_ROWS, _RUN_ROWS = 256, 4096  # in a step of the filter, and whose features are copied at once
 _CHUNK_ENTRIES = 2**25  # the limit for a chunk of folds, unless the features are larger
 # Limits in `removal_slack`, as shares of a latent value's precision: the share that nearby outliers
 # could claim, and the share that one fold removes
@@ -228,7 +228,7 @@ class LowRankPosterior(SitePosterior):
         variance = torch.empty_like(mean)
         proper = torch.ones_like(mean, dtype=torch.bool)
         by_count = counts.argsort()
-        sizes = (counts[by_count] // _STEP_ROWS).unique_consecutive(return_counts=True)[1]
+        sizes = (counts[by_count] // STEP_ROWS).unique_consecutive(return_counts=True)[1]
         for step in by_count.split(sizes.tolist()):
             start, stop = (int(end) for end in counts[step].aminmax())
             for rows in order[done:start].split(_RUN_ROWS):

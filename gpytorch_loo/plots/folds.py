@@ -11,7 +11,7 @@ import torch
 from ..folding import Folding, FoldRequest
 from ..models.data import as_tensor
 from ..splits.base import Rows
-from ..splits.future import _as_times
+from ..splits.future import as_times
 from ..tables import column_names, named_columns, row_labels
 from ..validation.splits import Splits
 from .drawing import ALARM, AS_TEXT, MAIN, Array, axes_or_new, finish, scatter
@@ -118,7 +118,7 @@ def _read_points(coordinates: Any) -> pd.DataFrame:
         points = pd.DataFrame(values, columns=list(titles))
         return points.iloc[:, ::-1] if _is_latitude(titles[0]) else points
     try:
-        times: Any = _as_times(coordinates)
+        times: Any = as_times(coordinates)
     except ValueError as error:
         raise ValueError(f"One column of coordinates is read as time, and {error}") from None
     title = _title(coordinates, "Time or position")

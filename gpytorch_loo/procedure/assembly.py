@@ -26,10 +26,8 @@ def result_of(folding: Folding, folds: list[ScoredFold]) -> LOOResult:
     whole = combined(estimates, lambda parts: torch.cat(parts, axis))
     masks, places, start = [layer.scored.to(device) for layer in layers], [], 0
     for layer in layers:
-        count = int(layer.scored.sum())
-        ranks = layer.labels.argsort(stable=True).argsort() - (len(layer.labels) - count)
-        places.append((start + ranks.clamp_min(0)).to(device))
-        start += count
+        places.append((start + layer.places).to(device))
+        start += int(layer.scored.sum())
 
     def in_order(index: Tensor) -> Estimate:
         return combined([whole], lambda parts: parts[0].index_select(axis, index))

@@ -45,7 +45,7 @@ class Future(Splitter):
             require_count("min_train", min_train, 1)
         if gap is not None and steps != 1:
             raise ValueError("steps and gap both say how far ahead to forecast. Remove one.")
-        times = _as_times(time)
+        times = as_times(time)
         self._labels, self._min_train = row_labels(time), min_train
         self._ranks, distinct = pd.factorize(times, sort=True)
         # For each distinct time, how many distinct times its forecast may use
@@ -76,7 +76,7 @@ class Future(Splitter):
         )
 
 
-def _as_times(time: Any) -> "pd.Index[Any]":
+def as_times(time: Any) -> "pd.Index[Any]":
     """Return numbers, dates or durations, none of which is missing."""
     if (table := named_columns(time)) and len(table) == 1:
         time = table[0][1]

@@ -142,7 +142,7 @@ def _corrected_folds(cv: CrossValidation, kind: str) -> Marginal:
 
     folds = list(cv.workers.map(job, range(len(splits)), "Refitting", "fold"))
     # A row that is not scored takes the first one's values.
-    back = (splits.labels.argsort(stable=True).argsort() - (~splits.scored).sum()).clamp_min(0)
+    back = splits.places
     mean, variance, lower, upper, values, *masks = (
         torch.cat(parts, -1)[..., back] for parts in zip(*folds, strict=True)
     )

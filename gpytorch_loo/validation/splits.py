@@ -99,6 +99,11 @@ class Splits:
         """How many rows are scored by each row's fold. It is one for a row that is not scored."""
         return self.spread(self.sizes).clamp_min(1)
 
+    @property
+    def places(self) -> Tensor:
+        """Each row's place when the folds' scored rows are put end to end. Zero if not scored."""
+        return (self.labels.argsort(stable=True).argsort() - (~self.scored).sum()).clamp_min(0)
+
     def over_removed(self, values: Tensor) -> Tensor:
         """Give each row the sum of (..., n) values over the rows that its fold removes."""
         if self.singletons:
