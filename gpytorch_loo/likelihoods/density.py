@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from ..gaussian.base import Marginals, Sites
-from .expectation import by_parts, by_trapezoids
+from .expectation import Moments, by_parts, by_trapezoids, tilted_by_trapezoids
 from .laws import Law, some_rows
-from .quadrature import Landmark, LogFunction, integrate, log_expectation
+from .quadrature import Integral, Landmark, LogFunction, integrate, log_expectation
 from .special import Derivatives
 
 # a relative change of variance that is only rounding; the weight below which a node is ignored
@@ -111,7 +111,12 @@ class Density(ABC):
 
     def tilted(self, cavity: Marginals, power: Tensor | None = None) -> Tilted:
         """Match the moments of the cavity times the likelihood, raised to `power` if given."""
-        integral = integrate(self._raised(power), cavity, self.landmark)
+        integral: Moments | Integral | None = None
+        if self._grain is not None and self.log_concave and power is None:
+            integral = tilted_by_trapezoids(
+                self.log_prob, self.slope_and_curvature, cavity, self._grain
+            )
+        integral = integral or integrate(self._raised(power), cavity, self.landmark)
         # A flat likelihood leaves the variance as it was, up to rounding of either sign.
         shrinkage = 1 - integral.variance
         shrinkage = shrinkage.masked_fill((shrinkage < 0) & (shrinkage > -_ROUNDING), 0)

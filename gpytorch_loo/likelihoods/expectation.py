@@ -2,17 +2,21 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..gaussian.base import Marginals
-from .quadrature import Landmark, LogFunction, integrate, leading
+from .quadrature import TOLERANCE, Landmark, LogFunction, integrate, leading
 from .special import LOG_2PI
 
 _REACH = 6.75  # standard deviations
 _MAX_GRAINS = 8.0  # grains in a standard deviation, above which the adaptive rule is cheaper
 _NO_MASS = -32.0  # the log weight below which a node that overflows is ignored
+# The grid for a tilted distribution: its step in standard deviations, and its nodes on each side
+_STEP, _HALF = 0.42, 22
+_LEAST_GRAINS, _NARROW = 1e-6, 3.0  # the cavities' standard deviations for which it is tried
 
 
 def by_trapezoids(
@@ -54,6 +58,52 @@ def log_mean_by_trapezoids(
     total = terms.sub_(peak).clamp_min_(-100).exp_().sum(0)
     sound = ((2 * terms[::2].sum(0) / total - 1).abs() < 3e-3) & (terms[0] + terms[-1] < 1e-6)
     return peak + (total * _REACH / half).log() - 0.5 * LOG_2PI if bool(sound.all()) else None
+
+
+class Moments(NamedTuple):
+    """What `Integral` holds, without its panels."""
+
+    log_value: Tensor
+    mean: Tensor
+    variance: Tensor
+    scale: Tensor
+    error: Tensor
+
+
+@torch.no_grad()
+def tilted_by_trapezoids(
+    log_prob: LogFunction,
+    slope_and_curvature: Callable[[Tensor], tuple[Tensor, Tensor]],
+    cavity: Marginals,
+    grain: Tensor | float,
+) -> Moments | None:
+    """Integrate a log-concave likelihood against a narrow cavity, on a grid around their mode.
+
+    Returns None unless the rule on every second node is already as accurate as `integrate`.
+    """
+    scale = cavity.variance.sqrt()
+    grains = scale / grain
+    if not bool(((grains > _LEAST_GRAINS) & (grains < _NARROW)).all()):
+        return None
+    centre = torch.zeros_like(grains)  # like z below, in the cavity's standard deviations
+    for _ in range(2):  # Newton's steps
+        slope, curvature = slope_and_curvature(cavity.mean + scale * centre)
+        precision = 1 + curvature * cavity.variance
+        centre = centre + (slope * scale - centre) / precision
+    steps = _STEP * torch.arange(-_HALF, _HALF + 1, dtype=scale.dtype, device=scale.device)
+    width = precision.rsqrt()
+    z = torch.addcmul(centre, width, leading(steps, centre))
+    terms = log_prob(torch.addcmul(cavity.mean, scale, z)).addcmul(z, z, value=-0.5)
+    peak = terms.amax(0)
+    terms = terms.sub_(peak).clamp_min_(-100).exp_()
+    rows = torch.stack([steps**0, steps, steps.square(), (math.pi * steps / _STEP).cos()])
+    mass, first, second, gap = torch.tensordot(rows, terms, 1)
+    error = (gap.abs() + (terms[0] + terms[-1]) * steps[0].square()) / mass
+    if not bool((error < TOLERANCE).all()):
+        return None
+    log_value, first = peak + (mass * width * _STEP).log() - 0.5 * LOG_2PI, first / mass
+    variance = (second / mass - first.square()) / precision
+    return Moments(log_value, centre + width * first, variance, scale, error)
 
 
 def by_parts(

@@ -27,7 +27,7 @@ _LANDMARK_EDGES = (-3.0, 0.0, 3.0)  # further panel ends, in widths from the lan
 _REACH = 30.0  # standard deviations beyond the landmark
 _PANELS_A_ROUND, _PIECES = 2, 3  # each round splits this many panels, each into this many pieces
 _MAX_ROUNDS = 48
-_TOLERANCE = 3e-7  # on the error bound; a smooth integrand's error is 100 to 1,000 times smaller
+TOLERANCE = 3e-7  # on the error bound; a smooth integrand's error is 100 to 1,000 times smaller
 _LOG_ZERO = -1e300
 
 
@@ -80,7 +80,7 @@ def integrate(log_function: LogFunction, latent: Marginals, landmark: Landmark) 
         errors = (log_error - log_value).exp() * (1 + squares / z_variance.clamp_min(1e-200))
         error = errors.sum(0)
         rounding = 1e-14 * log_value.abs()
-        if not remaining or not bool((error > _TOLERANCE + rounding).any()):
+        if not remaining or not bool((error > TOLERANCE + rounding).any()):
             break
         worst = errors.topk(_PANELS_A_ROUND, dim=0).indices.expand(len(panels), -1, *mean.shape)
         lower, upper = panels.gather(1, worst)[:2]

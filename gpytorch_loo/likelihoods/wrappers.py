@@ -104,6 +104,12 @@ class HeldOut(_Wrapper):
     def sites(self) -> Sites | None:
         return None if (sites := super().sites) is None else self._drop(sites)
 
+    def tilted(self, cavity: Marginals, power: Tensor | None = None) -> Tilted:
+        # The held-out rows' integrals are dropped, so they get a cavity that is quick to integrate.
+        location, width = self._density.landmark
+        easy = Marginals(location, (0.1 * width).square())
+        return super().tilted(easy.where(self._held_out, cavity), power)
+
     def _integral(self, name: str, latent: Marginals, *options: Any) -> Any:
         return self._drop(super()._integral(name, latent, *options))
 

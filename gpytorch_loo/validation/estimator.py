@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar, cast
 
 import numpy as np
 import torch
@@ -266,7 +267,9 @@ class CrossValidation:
         if solver is None or not bool(wanted.any()):
             return iter(())
         if isinstance(splits, Forecasts):
-            return self._in_stages(splits, job, description, wanted, spread)
+            return self.in_stages(
+                lambda stage, rows: stage.folds(job, description, rows), description, wanted, spread
+            )
         summary, covariance, outputs = self.summary, self.covariance, self.prior.outputs
 
         def work(members: Members) -> T:
@@ -277,21 +280,28 @@ class CrossValidation:
         capacity = partial(self.budget.folds, scored=buffered)
         return self.chunks(work, description, wanted, capacity, spread=spread)
 
-    def _in_stages(
+    def for_workers(self) -> CrossValidation:
+        """Return a copy whose own work stays in one process, with what this one has computed."""
+        vars(twin := copy.copy(self)).update(workers=Workers())
+        return twin
+
+    def in_stages(
         self,
-        splits: Forecasts,
-        job: Callable[[FoldSolver, Folds], T],
+        job: Callable[[CrossValidation, Tensor], Iterable[tuple[Members, T]]],
         description: str,
         wanted: Tensor,
         spread: bool,
     ) -> Iterator[tuple[Members, T]]:
-        """Run inference on the past of every few dozen forecasts, and remove their rows from that.
+        """Run inference on the past of every few dozen forecasts, and give that to the job.
+
+        The job also gets the `wanted` rows among those of its stage.
 
         If the likelihood is not log-concave, rows in the future could choose among the solutions.
         """
         if not self.density.log_concave:
             return
         bare, widest = replace(self, workers=Workers()), self.budget.widest_buffer
+        splits = cast(Forecasts, self.splits)
 
         def work(folds: list[int]) -> list[tuple[Members, T]]:
             rows, stage = splits.stage(folds)
@@ -301,7 +311,7 @@ class CrossValidation:
             if not bool((found := bare.rule._solve(*past, start)).converged.all()):
                 return []
             cv = CrossValidation(*past, bare.rule, found, stage, bare.workers)
-            answers = cv.folds(job, description, wanted[..., rows])
+            answers = job(cv, wanted[..., rows])
             return [(replace(members, index=rows[members.index]), one) for members, one in answers]
 
         asked = splits.total(wanted.reshape(-1, wanted.shape[-1]).any(0)) > 0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ from ..likelihoods.wrappers import HeldOut
 from ..workers import Workers
 from .estimator import CrossValidation, LeftOut
 from .joint import joint_scores
+from .nearby import Solved, refit_nearby
+from .splits import Forecasts
 
 _WORTH_COPYING = 0.7  # the share of the rows below which a refit works on a copy of those
 _SAME_SCORE = 5e-4  # nats, between refits from different starts
@@ -30,8 +33,7 @@ def recompute(cv: CrossValidation, cavity: LeftOut, left_out: LeftOut, rows: Ten
     small &= splits.units is None  # the fast path gives no covariances
     fast = rows & splits.spread(small & (splits.total(cavity.improper) == 0))
     latent, solved = cavity.latent.blank(), cv.mask(False)
-    answers = cv.folds(lambda solver, folds: solver.solve(folds), "Refitting", fast, spread=True)
-    for members, (held_out, reached) in answers:
+    for members, (held_out, reached) in _updated(cv, fast):
         members.place_((*latent, solved), (*held_out, reached))
     solved &= fast
     merged = replace(left_out, latent=latent.where(solved, left_out.latent))
@@ -47,6 +49,22 @@ def recompute(cv: CrossValidation, cavity: LeftOut, left_out: LeftOut, rows: Ten
         improper=left_out.improper & ~rows,
         error=measured.nan_to_num(torch.inf, torch.inf).where(rows, left_out.error),
         tilted=tilted,
+    )
+
+
+def _updated(cv: CrossValidation, wanted: Tensor) -> Iterator[Solved]:
+    """Move folds from their cavities to their exact posteriors, without inference on all rows."""
+    if not bool(wanted.any()):
+        return
+    if isinstance(cv.splits, Forecasts):
+        yield from cv.in_stages(_updated, "Refitting", wanted, spread=True)
+        return
+    done = cv.mask(False)
+    for members, (held_out, reached) in refit_nearby(cv, wanted):
+        members.place_([done], [reached])
+        yield members, (held_out, reached)
+    yield from cv.folds(
+        lambda solver, folds: solver.solve(folds), "Refitting", wanted & ~done, spread=True
     )
 
 

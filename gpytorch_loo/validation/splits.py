@@ -146,27 +146,36 @@ class Splits:
         """
         if not bool((asked := self.total(wanted) > 0).any()):
             return []
-        rows, widths = self._removed_rows
-        starts = widths.cumsum(0) - widths
+        widths = self._removed_rows[1]
         rank = self.total(effort).nan_to_num(0).clamp_min(0).where(asked, -1)
         classes = widths.clamp_min(self._least_chunk_width).double().log2().ceil()
-        buffered = not torch.equal(widths, self.sizes)
         chunks: list[Members] = []
         for size_class in classes.unique().tolist():
             folds = (classes == size_class).nonzero().squeeze(1)
             if not (count := int(asked[..., folds].sum(-1).max())):
                 continue
             order = rank[..., folds].argsort(dim=-1, descending=True, stable=True)
-            chosen = folds[order[..., :count]].movedim(-1, 0).unsqueeze(-1)
-            width = int(widths[chosen].max())
-            offsets = torch.arange(width, device=folds.device)
-            real = offsets < widths[chosen]
-            parts = [rows[starts[chosen] + offsets * real], real]
-            if buffered:
-                parts.append(offsets[: int(self.sizes[chosen].max())] < self.sizes[chosen])
-            pieces = -(-count // capacity(width))
+            members = self.members(folds[order[..., :count]].movedim(-1, 0))
+            parts = (part for part in vars(members).values() if part is not None)
+            pieces = -(-count // capacity(members.index.shape[-1]))
             chunks += map(Members, *(part.tensor_split(pieces) for part in parts))
         return chunks
+
+    def members(self, folds: Tensor) -> Members:
+        """Return the rows that these folds remove. `folds` has shape (folds, ...)."""
+        (rows, widths), folds = self._removed_rows, folds.unsqueeze(-1)
+        offsets = torch.arange(int(widths[folds].max()), device=folds.device)
+        real, sizes = offsets < widths[folds], self.sizes[folds]
+        index = rows[(widths.cumsum(0) - widths)[folds] + offsets * real]
+        if torch.equal(widths, self.sizes):
+            return Members(index, real)
+        return Members(index, real, offsets[: int(sizes.max())] < sizes)
+
+    @property
+    def first_rows(self) -> Tensor:
+        """One of the rows that each fold scores."""
+        rows, widths = self._removed_rows
+        return rows[widths.cumsum(0) - widths]
 
 
 class Groups(Splits):

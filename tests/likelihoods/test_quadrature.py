@@ -77,3 +77,10 @@ def test_probit_closed_form_matches_quadrature():
     closed, numeric = bound.tilted(cavity), Density.tilted(bound, cavity)
     close(closed.log_normalizer, numeric.log_normalizer, 1e-7)
     close(torch.stack(closed.sites), torch.stack(numeric.sites), 0, 1e-6)
+
+
+@pytest.mark.parametrize("kind", ["poisson", "logit", "negative_binomial", "weibull", "ordinal"])
+def test_the_short_rule_for_narrow_cavities_is_as_accurate(kind, monkeypatch):
+    monkeypatch.setattr("gpytorch_loo.likelihoods.density.integrate", None)
+    _, y, likelihood, keywords = problem(kind, 1)
+    check(density(likelihood, y, **keywords), 0.4, 0.03)

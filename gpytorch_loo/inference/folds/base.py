@@ -6,7 +6,7 @@ shapes are as in `gaussian.folds`.
 """
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
@@ -32,6 +32,9 @@ class Extrapolation(NamedTuple):
 
 class FoldSolver(ABC):
     """Moves each fold from its cavity to the posterior that a refit would give."""
+
+    #: Whether `solve` is slower on folds of many rows than refitting those rows' neighbours is
+    slow_on_wide_folds: ClassVar[bool] = False
 
     @abstractmethod
     def first_steps(self, folds: Folds) -> Extrapolation:

@@ -32,6 +32,7 @@ _LOOSENESS = 100  # about how many times the bound exceeds the error at the held
 class EPFolds(FoldSolver):
     """Exact LOO for EP."""
 
+    slow_on_wide_folds = True
     # the power of the site that a cavity removes, unless EP is fractional
     _whole: ClassVar[float] = 1.0
     _still_to_come: ClassVar[float] = 0.5  # the later sweeps' total, as a share of the second sweep
