@@ -1,7 +1,5 @@
 """The cost of forecasts and buffers, and the accuracy of a forecast's standard error."""
 
-import multiprocessing
-import resource
 import warnings
 
 import gpytorch
@@ -11,7 +9,7 @@ import gpytorch_loo as gloo
 from tests.models import Exact, Prior, rbf
 from tests.splits import loops
 
-from .timing import best_of, cholesky_unit, table_row, timed
+from .timing import alone, best_of, cholesky_unit, peak_gib, table_row, timed
 
 SAMPLE = 20  # folds of a loop that are timed
 
@@ -79,8 +77,7 @@ def many_rows(name: str, family: str, n: int = 100_000) -> str:
             Prior(rbf(1000.0, 1.0)), likelihood, time, y, splits=kinds(time)[name], **options
         )
     )
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    return table_row(name, family, f"{seconds:.0f}", f"{peak:.1f}")
+    return table_row(name, family, f"{seconds:.0f}", f"{peak_gib():.1f}")
 
 
 def standard_errors(n: int = 300, runs: int = 400) -> None:
@@ -108,10 +105,9 @@ def main() -> None:
     counts()
     standard_errors()
     print(f"\n| 100,000 rows, 200 inducing points | Likelihood | Seconds | GiB |\n|{' --- |' * 4}")
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        for family in "Gaussian", "Poisson":
-            for name in kinds(torch.arange(3)):
-                print(pool.apply(many_rows, (name, family)), flush=True)
+    for family in "Gaussian", "Poisson":
+        for name in kinds(torch.arange(3)):
+            print(alone(many_rows, name, family), flush=True)
 
 
 if __name__ == "__main__":

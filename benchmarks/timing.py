@@ -1,7 +1,9 @@
 """Best-of-several timings, and the unit that they are given in."""
 
+import multiprocessing
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -14,6 +16,18 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
 
 def seconds(work: Callable[[], object]) -> float:
     return timed(work)[1]
+
+
+def alone(work: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function in a new process, so that `peak_gib` there is that of this call."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(work, arguments)
+
+
+def peak_gib() -> float:
+    """The peak resident memory of this process. Unlike `ru_maxrss`, it is not inherited."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) / 2**20
 
 
 def table_row(*cells: object) -> str:

@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
+import torch
 from gpytorch.models import AbstractModelList
 from torch import Tensor, nn
 
@@ -18,8 +19,10 @@ from .models.data import Arguments
 from .models.likelihood import is_gaussian
 from .models.problem import Problem, Snapshot
 from .models.read import check_reading, read_model
+from .models.routes import naming_routes
+from .neighbors.model import NeighborModel, require_neighbors, require_suitable, unstored_problem
 from .posterior import Posterior, estimator_for
-from .posteriors.base import ModelPosterior
+from .posteriors.base import ModelPosterior, Validated
 from .posteriors.gaussian import GaussianPosterior
 from .posteriors.lists import require_alike, split_list
 from .posteriors.mcmc.chain import MCMC
@@ -36,6 +39,7 @@ from .results.result import LOOResult
 from .seeding import offspring, seeded, without_gradients
 from .validation.estimator import Estimator, PosteriorKind
 from .validation.splits import Splits
+from .validator import Validator
 from .workers import Workers
 
 _INFERENCE: dict[str, SiteRule | MCMC] = {"laplace": Laplace(), "ep": EP(), "mcmc": MCMC()}
@@ -104,7 +108,9 @@ def infer(
     """
     given = Arguments(model, likelihood, x, y, likelihood_kwargs, inducing_points)
     plan = _Plan.of(inference, hyperparameters, seed, Workers(n_jobs, progress))
-    return _infer(given, plan, FoldRequest())[0]
+    return Posterior(
+        cast(list[ModelPosterior], _infer(given, plan, FoldRequest())[0]), plan.workers
+    )
 
 
 def loo(
@@ -125,6 +131,7 @@ def loo(
     inference: str | Laplace | EP | Variational | MCMC | None = None,
     hyperparameters: str | Refit | MAP | CCD | Grid | MCMC | Mapping[str, Any] = "fixed",
     inducing_points: Any = None,
+    neighbors: int | str | None = None,
     likelihood_kwargs: Mapping[str, Any] | None = None,
     seed: int = 0,
     n_jobs: int | None = None,
@@ -132,7 +139,7 @@ def loo(
 ) -> LOOResult:
     """Cross-validate a model by leaving out one row at a time, or groups, or any splits.
 
-    This is `infer(...).loo(...)`. The model is left as it was.
+    Without `neighbors`, this is `infer(...).loo(...)`. The model is left as it was.
 
     Args:
         model: A GPyTorch or BoTorch model, whose `forward` gives the prior, or a list model.
@@ -169,6 +176,10 @@ def loo(
             them. It may also be the settings `gloo.MAP(...)`, `gloo.CCD(...)`, `gloo.Grid(...)`
             or `gloo.MCMC(...)`, or a dict of draws, as Pyro's `get_samples()` returns it.
         inducing_points: Locations, (..., m, d), for a low-rank (FITC) prior at O(n m^2).
+        neighbors: For many rows of a few inputs: predict each row from about this many nearest
+            rows or more, in time and memory linear in n. That approximates the model's own dense
+            score, and `approximation_error` says how closely. "auto" takes as many as bring that
+            error under 0.5 nats or a tenth of `se`.
         likelihood_kwargs: Per-point data for the likelihood, such as `{"censored": c}`.
         seed: The seed of the chains, and of anything random in the model's `forward`.
         n_jobs: joblib's number of workers, for chains, design points and folds. No result
@@ -207,17 +218,23 @@ def loo(
     plan = _Plan.of(inference, hyperparameters, seed, Workers(n_jobs, progress))
     plan = replace(plan, kept_vectors=estimator.kept_vectors)
     request = FoldRequest(groups, splits, joint)
-    posterior, folding = _infer(given, plan, request, estimator)
+    if neighbors is not None:
+        plan = replace(plan, neighbors=require_neighbors(neighbors, inducing_points, request))
+    parts, folding = _infer(given, plan, request, estimator)
     if request.needs_posterior:
+        posterior = Posterior(cast(list[ModelPosterior], parts), plan.workers)
         folding = posterior._admit(estimator, request)
-    return posterior._cross_validate(estimator, folding)
+    result = Validator(parts, plan.workers)._cross_validate(estimator, folding)
+    if neighbors is not None and result.approximation_error is None:  # the answer is exact
+        return replace(result, approximation_error=torch.zeros_like(result.elpd))
+    return result
 
 
 @without_gradients()
 @naming_cross_validate()
 def _infer(
     given: Arguments, plan: "_Plan", request: FoldRequest, estimator: Estimator | None = None
-) -> tuple[Posterior, Folding]:
+) -> tuple[list[Validated], Folding]:
     """Read, check, evaluate and solve. What the estimator cannot do is refused before the work."""
     model = given.model
     if not isinstance(model, nn.Module):
@@ -225,8 +242,9 @@ def _infer(
     listed = isinstance(model, AbstractModelList)
     with seeded(model, plan.seed):
         read = [read_model(one, plan.rule) for one in (split_list(given) if listed else [given])]
-        if request.splits is not None:  # finding many buffers takes seconds
-            read[0][0].least_budget.require()
+        if request.splits is not None and plan.neighbors is None:
+            with naming_routes(first := read[0][0], neighbors=plan.allows_neighbors(*read[0])):
+                first.least_budget.require()  # finding many buffers takes seconds
         folding = Folding.of_models([snapshot for snapshot, _ in read], request, None)
         problems = [
             plan.evaluate(*pair, estimator, layers)
@@ -242,7 +260,7 @@ def _infer(
     for part in parts:
         for warning in part.diagnostics.warnings():
             warn(warning)
-    return Posterior(parts, plan.workers), folding
+    return parts, folding
 
 
 @dataclass(frozen=True)
@@ -256,6 +274,7 @@ class _Plan:
     seed: int
     workers: Workers
     kept_vectors: int = 0  # of the estimator, so that a mixture is refused before it is solved
+    neighbors: int | str | None = None
 
     @staticmethod
     def of(inference: Any, hyperparameters: Any, seed: Any, workers: Workers) -> "_Plan":
@@ -303,6 +322,16 @@ class _Plan:
             )
         return PosteriorKind(rule, treatment_of(settings), exact)
 
+    def allows_neighbors(self, snapshot: Snapshot, rule: SiteRule) -> bool:
+        """Whether the inference and the hyperparameters are those that `neighbors` works with."""
+        return self.chains is None and self.kind(snapshot, rule).hyperparameters == "fixed"
+
+    def by_neighbors(self, snapshot: Snapshot) -> bool:
+        """Whether `neighbors` was given, and no structure gives the exact answer instead."""
+        return self.neighbors is not None and (
+            snapshot.source.dense or not snapshot.least_budget.fits
+        )
+
     def evaluate(
         self, snapshot: Snapshot, rule: SiteRule, estimator: Estimator | None, layers: list[Splits]
     ) -> Problem:
@@ -328,16 +357,24 @@ class _Plan:
         if estimator is not None:
             for splits in layers:
                 estimator.check(snapshot, kind, splits)
-        problem = snapshot.evaluate(admit=admit, progress=self.workers.progress)
+        if estimator is not None and self.neighbors is not None:
+            require_suitable(snapshot, kind, estimator)
+        if self.by_neighbors(snapshot):
+            problem = unstored_problem(snapshot)
+        else:
+            with naming_routes(snapshot, neighbors=self.allows_neighbors(snapshot, rule)):
+                problem = snapshot.evaluate(admit=admit, progress=self.workers.progress)
         check_reading(problem, own_inference=self.rule is None)
         return problem
 
     def solve(
         self, problem: Problem, rule: SiteRule, draws: dict[str, Tensor] | None, member: int
-    ) -> ModelPosterior:
+    ) -> Validated:
         """Run inference for one model, with its share of the given draws."""
         settings, workers = self.hyperparameters, self.workers
         seed = offspring(self.seed, member) if member else self.seed
+        if self.neighbors is not None and self.by_neighbors(problem):
+            return NeighborModel(problem, rule, self.neighbors, seed)
         if self.chains is not None:
             return SampledPosterior.solve(
                 problem, rule, self.chains, settings is not None, seed, workers

@@ -19,6 +19,7 @@ from .errors import ConvergenceWarning, ReliabilityWarning, warn
 _MAX_ROWS = 5  # that a message lists
 _SCOPES = {
     "folds": "In some folds, ",
+    "windows": "In some windows of neighbours, ",
     "values": "At some values of the hyperparameters: ",
     "weight": "At hyperparameters with {weight:.0%} of the weight, ",
 }

@@ -179,6 +179,28 @@ START_NEEDED = Finding(
     "Pass the values that you started from: hyperparameters=gloo.Refit(start=untrained_model).",
 )
 
+
+def _nearer_to_dense(dense: bool, count: int, **_: Any) -> str:
+    remedy = f"Pass more, such as neighbors={4 * count}"
+    if dense:
+        return f"{remedy}, or remove neighbors: the dense answer fits in memory."
+    return f"{remedy}, or score a sample of the rows that fits in memory without neighbors."
+
+
+FAR_FROM_DENSE = Finding(
+    "far from dense",
+    "With {count:,} neighbours, the total score of {points} is an estimated {nats:,.1f} nats from "
+    "the dense model's. Neighbours suit a few inputs, and a kernel that fades with distance.",
+    _nearer_to_dense,
+)
+NEIGHBORS = Finding(
+    "neighbors",
+    "Each row was predicted from a window with about its {count:,} nearest rows or more. Larger "
+    "windows for {rows_measured:,} rows put elpd an estimated {nats:,.2f} nats from the dense "
+    "model's.",
+    warning=None,
+)
+
 # Findings about inference
 
 

@@ -25,7 +25,7 @@ from .validation.spread import standard_error
 
 _FROM_ESTIMATE = (
     *("pointwise", *MOMENTS, "refitted", "error_estimate", "optimism"),
-    *("elbo_gap", "pareto_k", "relative_ess", "mc_error"),
+    *("elbo_gap", "approximation_error", "pareto_k", "relative_ess", "mc_error"),
 )
 _NOISE, _NOISE_SHARE = 0.5, 0.1  # a Monte Carlo error that is let pass: in nats, or of `se`
 
@@ -156,7 +156,7 @@ class Folding(NamedTuple):
         fresh.warn_of_reliability(self.groups)
         return LOOResult(
             **{name: getattr(estimate, name) for name in _FROM_ESTIMATE},
-            converged=not told.failed,
+            converged=not (told.failed or diagnostics.failed),
             _training=estimate.training,
             _diagnostics=diagnostics,
             _groups=self.groups,

@@ -49,6 +49,18 @@ class memory_limit:  # noqa: N801 (named like gpytorch.settings)
         _limits.set(_limits.get()[:-1])
 
 
+class TooLargeError(ValueError):
+    """Work would need more memory than the limit. `cause` says how much."""
+
+    def __init__(self, cause: str, remedy: str) -> None:
+        super().__init__(cause, remedy)
+        self.cause, self.remedy = cause, remedy
+
+    def __str__(self) -> str:
+        limit = "`with gpytorch_loo.memory_limit(gib): ...`"
+        return f"{self.cause} {self.remedy}, or raise the limit: {limit}."
+
+
 def chosen_limit() -> memory_limit | None:
     """Return the user's limit, to pass to a worker. With None, a worker uses its own default."""
     return memory_limit(_limits.get()[-1] / _GIB) if _limits.get() else None
@@ -72,11 +84,11 @@ def require_memory(
     limit = _limit(device)
     if needed > limit:
         arrays = f"{copies} float64 arrays of {' x '.join(map(str, shape))}"
-        raise ValueError(
+        raise TooLargeError(
             f"{culprit} is too large: {work} needs about {needed / _GIB:,.3g} GiB of memory "
             f"({arrays}{', and those of inference' * (beside > 0)}), and the limit is "
-            f"{limit / _GIB:,.3g} GiB. {remedy}, or raise the limit: "
-            "`with gpytorch_loo.memory_limit(gib): ...`."
+            f"{limit / _GIB:,.3g} GiB.",
+            remedy,
         )
 
 

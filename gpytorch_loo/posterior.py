@@ -1,6 +1,6 @@
 """The posterior that `infer` returns, and the questions that it answers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,17 +8,13 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
-from . import findings
-from .diagnostics import Diagnostics
 from .errors import UnsupportedModelError, require_choice
 from .folding import Folding, FoldRequest
 from .inference.ep import EP
 from .marginals.corrections import require_kind
-from .models.modules import never_fitted, unusual_parameters
-from .models.row_parameters import rows_with_parameters
 from .posteriors.base import ModelPosterior, NewData
 from .posteriors.gaussian import GaussianPosterior
-from .posteriors.lists import joined_prediction, share_rows
+from .posteriors.lists import joined_prediction
 from .posteriors.mcmc.posterior import SampledPosterior
 from .posteriors.mixture.posterior import MixturePosterior
 from .posteriors.refit.posterior import RefitPosterior
@@ -27,12 +23,10 @@ from .results.result import LOOResult
 from .seeding import without_gradients
 from .storage import read_format, with_format
 from .validation import METHODS
-from .validation.combine import averaged, joined
-from .validation.estimate import Estimate, observed_rows, predictive_of
 from .validation.estimator import Estimator
 from .validation.marginals import require_marginal_memory, require_one_latent
-from .validation.splits import Splits
 from .validation.waic import WAIC
+from .validator import Validator
 from .workers import Workers
 
 _KINDS: dict[str, Any] = {
@@ -59,7 +53,7 @@ def estimator_for(method: str, **options: Any) -> Estimator:
     return METHODS[method](name=method, **given)
 
 
-class Posterior:
+class Posterior(Validator[ModelPosterior]):
     """A model's posterior, as `gloo.infer` returns it.
 
     Later changes to the model or the data do not reach it. Tensors are float64, on the model's
@@ -81,14 +75,6 @@ class Posterior:
         >>> posterior.mean.shape, round(posterior.log_evidence.item(), 2)
         (torch.Size([20]), -12.34)
     """
-
-    def __init__(self, parts: Sequence[ModelPosterior], workers: Workers) -> None:
-        self._parts, self._workers = tuple(parts), workers
-        #: Whether several models are outputs of the same rows
-        self._side_by_side = len(parts) > 1 and share_rows([part.problem for part in parts])
-
-    def _joined(self, parts: list[Tensor]) -> Tensor:
-        return torch.stack(parts, -1) if self._side_by_side else torch.cat(parts, -1)
 
     @property
     def mean(self) -> Tensor:
@@ -328,30 +314,6 @@ class Posterior:
             for part in self._parts
         ]
 
-    @without_gradients()
-    def _cross_validate(self, estimator: Estimator, folding: Folding) -> LOOResult:
-        """Apply the estimator to each model, and build the result."""
-        problems = [part.problem for part in self._parts]
-        each = [
-            _estimate(part, estimator, layers, self._workers)
-            for part, layers in zip(self._parts, folding.layers, strict=True)
-        ]
-        pairs = list(zip(problems, each, strict=True))
-        observed = self._joined([observed_rows(p, estimate.pointwise) for p, estimate in pairs])
-        marginals = getattr(estimator, "marginals", None) if self._parts[0].kind.rule else None
-        return folding.result(
-            each[0] if len(each) == 1 else joined(each, same_rows=self._side_by_side),
-            observed.any(-1) if self._side_by_side else observed,
-            Diagnostics(one for part in self._parts for one in part.diagnostics),
-            _inference=self._inference,
-            _method=(estimator.name, marginals, getattr(estimator, "form", None)),
-            _predictives=tuple(predictive_of(p, p.density.law, estimate) for p, estimate in pairs),
-        )
-
-    @property
-    def _inference(self) -> str:
-        return ", ".join(dict.fromkeys(part.name for part in self._parts))
-
     def __repr__(self) -> str:
         if (evidence := self.log_evidence) is None:
             value = "None"
@@ -374,21 +336,3 @@ class Posterior:
         state = read_format(state, "Posterior")
         parts = [_KINDS[part["kind"]].from_state(part) for part in state["parts"]]
         Posterior.__init__(self, parts, Workers(state["n_jobs"], state["progress"]))
-
-
-def _estimate(
-    part: ModelPosterior, estimator: Estimator, layers: list[Splits], workers: Workers
-) -> Estimate:
-    """Return one model's estimate, with what must be said of the model itself."""
-    problem, each = part.problem, [estimator.apply(part, splits, workers) for splits in layers]
-    masks = [splits.scored for splits in layers]
-    estimate = averaged(each, masks, columns=problem.columns) if each[1:] else each[0]
-    estimate = estimate.plus(*problem.source.diagnostics)
-    how = part.kind.hyperparameters
-    forgets = how != "fixed" and (how != "mode" or estimator.refits_every_fold)
-    safe = never_fitted(problem.model, problem.likelihood, problem.frozen)
-    safe |= set(part.moving if forgets else ())
-    if candidates := unusual_parameters(problem.model, problem.likelihood, safe):
-        rows = rows_with_parameters(problem, candidates)
-        estimate = estimate.plus(findings.ROW_PARAMETER(rows.expand_as(estimate.pointwise)))
-    return estimate

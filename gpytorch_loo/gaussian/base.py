@@ -16,8 +16,9 @@ import torch
 from torch import Tensor
 
 from ..memory import require_memory, retain_pages, spare_entries
+from .features import spans
 from .members import Members
-from .triangular import diagonal, submatrix
+from .triangular import diagonal, fold_product, submatrix, times
 
 _MATRICES = 5  # the prior, the factor, the covariance, its square, and one fold's factor
 _STAGE_MATRICES = 3  # the prior, the factor and the covariance of the past
@@ -116,6 +117,12 @@ class Summary:
         return (1 - power) + power * self.retained
 
     @property
+    def positive_sites(self) -> Sites:
+        """The sites with negative precisions set to zero, and with the same posterior mean."""
+        precision = self.sites.precision.clamp_min(0)
+        return Sites(precision, precision * self.marginals.mean + self.weights)
+
+    @property
     def kl_divergence(self) -> Tensor:
         """KL(posterior, prior)."""
         trace = (self.sites.precision * self.marginals.variance).sum(-1)
@@ -136,9 +143,13 @@ class Covariance(ABC):
     def times(self, vectors: Tensor) -> Tensor:
         """Multiply each vector by the covariance."""
 
-    @abstractmethod
     def squared_times(self, vectors: Tensor) -> Tensor:
         """Multiply each vector by the elementwise square of the covariance."""
+        (*batch, _, n), parts = vectors.shape[1:], []
+        for rows in spans(n, math.prod(batch) * n, vectors.device):
+            index = torch.arange(rows.start, rows.stop, device=vectors.device)
+            parts.append(fold_product(self.rows(index.expand(1, *batch, -1))[0] ** 2, vectors))
+        return torch.cat(parts, -1)
 
     @abstractmethod
     def cavities(self, members: Members) -> tuple[Marginals, Tensor]:
@@ -279,10 +290,14 @@ class MemoryBudget:
     def _spare(self) -> float:
         return spare_entries(self._matrix, _MATRICES, self.device)
 
-    def require(self) -> None:
+    @property
+    def fits(self) -> bool:
+        """Whether inference fits in memory."""
+        return spare_entries((self.entries,), 1, self.device) >= 0
+
+    def require(self, work: str = "dense inference") -> None:
         """Raise a `ValueError` if inference would not fit in memory."""
-        remedy = "Pass inducing_points= for a low-rank prior, use fewer rows at a time"
-        require_memory(self._matrix, _MATRICES, self.device, "dense inference", remedy=remedy)
+        require_memory(self._matrix, _MATRICES, self.device, work)
 
     def require_sweeps(self) -> None:
         """Refuse to iterate the sites of a likelihood that is not Gaussian, if it would not fit."""
@@ -309,6 +324,9 @@ class MemoryBudget:
             copies = _MATRICES + math.ceil(ARRAYS_A_POINT * share) + (share > 0.25)
             work = f"holding out {size:,} points"
             require_memory(self._matrix, copies, self.device, work, "A group", "Use smaller groups")
+
+    def require_sequences(self) -> None:
+        """Raise if predicting from the kept rows, as a forecast does, would not fit."""
 
     def require_stages(self) -> None:
         """Raise if inference on a copy of the past would not fit beside that on all the rows."""
@@ -378,6 +396,37 @@ class MemoryBudget:
         return max(1, min(int(min(spare, cached) // math.prod(self._matrix)), _MAX_FITS))
 
 
+class LeanBudget(MemoryBudget):
+    """The budget of a prior whose plain LOO needs few `entries`, but whose other work is dense."""
+
+    @property
+    def _dense(self) -> MemoryBudget:
+        return MemoryBudget(self.shape, self.device, self.outputs)
+
+    def require(self, work: str = "inference") -> None:
+        width = math.ceil(self.entries / math.prod(self.shape))
+        require_memory((*self.shape, width), 1, self.device, work)
+
+    @property
+    def mixture_entries(self) -> int:
+        return self._dense.mixture_entries
+
+    def require_sequences(self) -> None:
+        self._dense.require("predicting from the kept rows")
+
+    def require_stages(self) -> None:
+        self._dense.require_stages()
+
+    def require_updates(self, size: int) -> None:
+        work, remedy = "correcting the cavities", "Use method='cavity', or fewer rows"
+        require_memory(self._matrix, _MATRICES, self.device, work, remedy=remedy)
+
+    def cavities(self, size: int) -> int:
+        entries = _STACK_MATRICES * math.prod(self.shape[:-1]) * (size * self.outputs) ** 2
+        room = spare_entries((self.entries,), 1, self.device) / 4
+        return max(1, int(min(_STACK_ENTRIES, room) // entries))
+
+
 class Prior(ABC):
     """A Gaussian over the n latent values. `mean` has the full batch shape, (..., n).
 
@@ -390,6 +439,8 @@ class Prior(ABC):
     in_rows: ClassVar[bool] = False
     #: Whether a fold's refit starts from the sites of the full data, and not from scratch
     warm_refits: ClassVar[bool] = False
+    #: If false, `matrix` returns a new tensor each time, which the caller may overwrite.
+    stores_matrix: ClassVar[bool] = True
 
     @abstractmethod
     def matrix(self) -> Tensor:
@@ -398,12 +449,12 @@ class Prior(ABC):
     @property
     def shape(self) -> torch.Size:
         """The batch shape and the number of rows."""
-        return self.mean.shape
+        return self.mean.shape[self.in_rows :]
 
     @property
     def outputs(self) -> int:
         """The number of latent values in a row."""
-        return 1
+        return len(self.mean) if self.in_rows else 1
 
     @property
     def rank(self) -> int:
@@ -414,6 +465,10 @@ class Prior(ABC):
     def variance(self) -> Tensor:
         """The diagonal of K."""
         return diagonal(self.matrix())
+
+    def times(self, vector: Tensor) -> Tensor:
+        """Multiply a vector by K."""
+        return times(self.matrix(), vector)
 
     @property
     def budget(self) -> MemoryBudget:

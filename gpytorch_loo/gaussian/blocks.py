@@ -8,14 +8,14 @@ Rotating each row's values onto the eigenvectors of its site makes the sites sca
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import torch
 from torch import Tensor
 
 from ..memory import require_memory
 from .base import Covariance, Marginals, MemoryBudget, Prior, SitePosterior, Sites, Step
-from .dense import DenseCovariance, DensePosterior, DensePrior
+from .dense import BlockwiseCovariance, DensePosterior, DensePrior
 from .members import Members, flat_index
 from .triangular import diagonal_blocks, submatrix, times
 
@@ -40,8 +40,8 @@ class BlockBudget(MemoryBudget):
 
     stack_size = 1
 
-    def require(self) -> None:
-        require_memory(self._matrix, 8, self.device, f"inference on {self.outputs} outputs")
+    def require(self, work: str = "inference") -> None:
+        require_memory(self._matrix, 8, self.device, f"{work} on {self.outputs} outputs")
 
 
 @dataclass(frozen=True)
@@ -61,14 +61,6 @@ class BlockPrior(Prior):
         return BlockBudget(self.shape, self.mean.device, self.outputs)
 
     @property
-    def outputs(self) -> int:
-        return len(self.mean)
-
-    @property
-    def shape(self) -> torch.Size:
-        return self.mean.shape[1:]
-
-    @property
     def variance(self) -> Tensor:
         blocks = diagonal_blocks(self.covariance, self.outputs)
         return leading_blocks(blocks.expand(*self.shape, -1, -1))
@@ -80,14 +72,20 @@ class BlockPrior(Prior):
         )
 
     def condition(self, sites: Sites) -> "BlockPosterior":
-        return BlockPosterior(self, sites)
+        axes = Axes(sites.precision)
+        return BlockPosterior(axes.prior(self), axes, sites)
 
 
 class Axes:
-    """The rotation onto the eigenvectors of each row's positive semi-definite site precision."""
+    """The rotation onto the eigenvectors of each row's positive semi-definite site precision.
 
-    def __init__(self, precision: Tensor) -> None:
-        values, self.vectors = torch.linalg.eigh(trailing(precision))
+    If `precision` has one row, that serves this many `rows`.
+    """
+
+    def __init__(self, precision: Tensor, rows: int = -1) -> None:
+        values, vectors = torch.linalg.eigh(trailing(precision))
+        values = values.expand(*values.shape[:-2], rows, -1)
+        self.vectors: Tensor = vectors.expand(*values.shape, -1)
         self.outputs = len(precision)
         self.precision: Tensor = values.clamp_min(0).flatten(-2)  # only rounding is below zero
 
@@ -109,6 +107,10 @@ class Axes:
         """Rotate both sides of a covariance matrix, or with `back` undo that rotation."""
         return self.rows_into(self.rows_into(symmetric, back=back).mT.contiguous(), back=back)
 
+    def prior(self, prior: Prior) -> DensePrior:
+        """Rotate a prior, which makes it flat."""
+        return DensePrior(self.into(prior.mean), self.matrix_into(prior.matrix()))
+
     def marginals(self, mean: Tensor, blocks: Tensor, members: Members | None = None) -> Marginals:
         """Rotate back a flat mean and (..., n, c, c) covariances, of all rows or of `members`."""
         vectors = self.vectors
@@ -119,16 +121,17 @@ class Axes:
 
 
 class BlockPosterior(SitePosterior):
-    """The posterior of a `BlockPrior`. `summary` and `covariance` are flat and rotated."""
+    """The posterior of several latent values in each row. `summary` is flat and rotated.
 
-    def __init__(self, prior: BlockPrior, sites: Sites) -> None:
-        self._sites, self.axes = sites, Axes(sites.precision)
-        rotated = Sites(self.axes.precision, self.axes.into(sites.shift))
-        self._dense = DensePosterior(self._rotated(prior), rotated)
-        self.summary = self._dense.summary
+    So is `covariance`, and so is the prior that is given. That prior's posterior must have the
+    `blocks` and the `given_first` of a `DensePosterior`.
+    """
 
-    def _rotated(self, prior: Prior) -> DensePrior:
-        return DensePrior(self.axes.into(prior.mean), self.axes.matrix_into(prior.matrix()))
+    def __init__(self, rotated: Prior, axes: Axes, sites: Sites) -> None:
+        self._sites, self.axes = sites, axes
+        flat_sites = Sites(axes.precision, axes.into(sites.shift))
+        self._flat = cast(DensePosterior, rotated.condition(flat_sites))
+        self.summary = self._flat.summary
 
     @property
     def sites(self) -> Sites:
@@ -136,7 +139,7 @@ class BlockPosterior(SitePosterior):
 
     @cached_property
     def marginals(self) -> Marginals:
-        blocks = self._dense.blocks(self.axes.outputs)
+        blocks = self._flat.blocks(self.axes.outputs)
         return self.axes.marginals(self.summary.marginals.mean, blocks)
 
     @property
@@ -144,35 +147,48 @@ class BlockPosterior(SitePosterior):
         return flat(self.axes.out_of(self.summary.weights))
 
     def solve(self, vector: Tensor) -> Step:
-        weights, latent, valid = self._dense.solve(self.axes.into(vector))
+        weights, latent, valid = self._flat.solve(self.axes.into(vector))
         return Step(self.axes.out_of(weights), self.axes.out_of(latent), valid)
 
     def covariance(self) -> Covariance:
-        return _BlockCovariance(self._dense.joint(), self)
+        return _BlockCovariance(cast(BlockwiseCovariance, self._flat.covariance()), self)
 
     def given_first(self, order: Tensor, counts: Tensor) -> tuple[Marginals, Tensor]:
         size = self.axes.outputs
         flat_counts = (size * counts).repeat_interleave(size)
-        (mean, blocks), proper = self._dense.given_first(flat_index(order, size), flat_counts, size)
+        (mean, blocks), proper = self._flat.given_first(flat_index(order, size), flat_counts, size)
         index = order[-len(counts) :].expand(*mean.shape[:-1], -1)
         blocks = blocks.view(*index.shape, size, size)
         return self.axes.marginals(mean, blocks, Members(index, index >= 0)), proper[..., ::size]
 
     def joint(self) -> Tensor:
-        return self.axes.matrix_into(self._dense.joint(), back=True)
+        return self.axes.matrix_into(self._flat.joint(), back=True)
 
     def reduction(self, cross: Tensor) -> tuple[Tensor, Tensor]:
-        return self._dense.reduction(self.axes.rows_into(cross))
+        return self._flat.reduction(self.axes.rows_into(cross))
 
     def evidence_surrogate(self, prior: Prior, implicit: Tensor | None) -> Tensor:
         rotated = None if implicit is None else self.axes.into(implicit)
-        return self._dense.evidence_surrogate(self._rotated(prior), rotated)
+        return self._flat.evidence_surrogate(self.axes.prior(prior), rotated)
 
 
-class _BlockCovariance(DenseCovariance):
-    def __init__(self, matrix: Tensor, posterior: BlockPosterior) -> None:
-        super().__init__(matrix, posterior.summary)
-        self._axes = posterior.axes
+class _BlockCovariance(BlockwiseCovariance):
+    """A flat, rotated covariance, whose cavities are given by row and rotated back."""
+
+    def __init__(self, flat: BlockwiseCovariance, posterior: BlockPosterior) -> None:
+        self._flat, self._summary, self._axes = flat, posterior.summary, posterior.axes
+
+    def rows(self, index: Tensor) -> Tensor:
+        return self._flat.rows(index)
+
+    def times(self, vectors: Tensor) -> Tensor:
+        return self._flat.times(vectors)
+
+    def squared_times(self, vectors: Tensor) -> Tensor:
+        return self._flat.squared_times(vectors)
+
+    def block(self, members: Members) -> Tensor:
+        return self._flat.block(members)
 
     def cavities(self, members: Members) -> tuple[Marginals, Tensor]:
         (mean, covariance), proper = self._cavity(members.latents(self._axes.outputs))

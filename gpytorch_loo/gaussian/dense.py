@@ -5,6 +5,7 @@ enter as a low-rank correction U, so that (K + T^-1)^-1 = S B^-1 S - U U'. Neith
 inverted.
 """
 
+from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -46,18 +47,17 @@ class DensePosterior(SitePosterior):
     """The posterior of any prior, from its dense covariance. L^-1 overwrites L to save memory."""
 
     def __init__(self, prior: Prior, sites: Sites) -> None:
-        self._mean, self._covariance = prior.mean, prior.matrix()
-        self._factor = factor = DenseFactor(self._covariance, sites.precision)
+        self._prior, self._mean = prior, prior.mean
+        factor = DenseFactor(prior.matrix(), sites.precision, overwrite=not prior.stores_matrix)
+        self._factor = factor
         precision, positive = sites.precision, factor.roots.square()
 
         weights = factor.solve(sites.shift - precision * prior.mean)
         # weights = shift - precision * mean. At a strong site that gives the mean with less
         # rounding than K weights does.
-        mean = torch.where(
-            precision * prior.variance > 1,
-            (sites.shift - weights) / positive,
-            prior.mean + times(self._covariance, weights),
-        )
+        strong, mean = precision * prior.variance > 1, (sites.shift - weights) / positive
+        if prior.stores_matrix or not bool(strong.all()):
+            mean = mean.where(strong, prior.mean + prior.times(weights))
 
         pivots = diagonal(factor.lower).square()
         pivots_minus_one = positive * prior.variance - off_diagonal_squares(factor.lower, -1)
@@ -88,7 +88,7 @@ class DensePosterior(SitePosterior):
         roots = self._factor.roots
         solution = roots * times(self._inverse.mT, times(self._inverse, vector / roots))
         weights = self._factor.corrected(solution, vector)
-        return Step(weights, times(self._covariance, weights), self.summary.valid)
+        return Step(weights, self._prior.times(weights), self.summary.valid)
 
     def covariance(self) -> Covariance:
         return DenseCovariance(self.joint(), self.summary)
@@ -107,10 +107,11 @@ class DensePosterior(SitePosterior):
         given, first = order[: int(counts.max())], len(order) - len(counts)
         (precision, shift), targets = self.summary.sites, order[first:]
         slope = (shift - precision * self._mean)[..., given]
-        chain = Chain.of(submatrix(self._covariance, order, given), precision[..., order], slope)
+        covariance = self._prior.matrix()
+        chain = Chain.of(submatrix(covariance, order, given), precision[..., order], slope)
         rise, fall = chain.updates_(chain.lower[..., first:, :], counts, size)
         roots, index = chain.roots[..., first:], targets.view(-1, size)
-        variance = self._covariance[..., index.unsqueeze(-1), index.unsqueeze(-2)]
+        variance = covariance[..., index.unsqueeze(-1), index.unsqueeze(-2)]
         scales = roots.unflatten(-1, (-1, size))
         variance = variance - fall.view(*scales.shape, size) / scales.unsqueeze(
             -1
@@ -144,7 +145,35 @@ class DensePosterior(SitePosterior):
         return _EvidenceGradient.apply(prior.mean, covariance, *parts)
 
 
-class DenseCovariance(Covariance):
+class BlockwiseCovariance(Covariance):
+    """A posterior covariance whose cavities all derive from its blocks."""
+
+    _summary: Summary
+
+    @abstractmethod
+    def block(self, members: Members) -> Tensor:
+        """Return a new tensor with the covariance among each fold's rows: (folds, ..., g, g)."""
+
+    def _cavity(self, members: Members) -> tuple[Marginals, Tensor]:
+        return cavity_block(self._summary, self.block(members), members)
+
+    def cavities(self, members: Members) -> tuple[Marginals, Tensor]:
+        (mean, covariance), proper = self._cavity(members)
+        return Marginals(mean, diagonal(covariance)), proper
+
+    def among(self, members: Members, *, cavity: bool) -> Tensor:
+        return self._cavity(members)[0].variance if cavity else self.block(members)
+
+    def log_share(self, members: Members) -> Tensor:
+        precision = members.pick(self._summary.sites.precision) * members.real
+        retained = members.pick(self._summary.retained).where(members.real, 1)
+        return block_log_share(self.block(members), precision, retained)
+
+    def cavity_means(self, members: Members) -> Tensor:
+        return self._cavity(members)[0].mean
+
+
+class DenseCovariance(BlockwiseCovariance):
     """A posterior covariance that is stored as a dense matrix."""
 
     def __init__(self, matrix: Tensor, summary: Summary) -> None:
@@ -165,29 +194,11 @@ class DenseCovariance(Covariance):
     def squared_times(self, vectors: Tensor) -> Tensor:
         return fold_product(self._squares, vectors)
 
-    def _block(self, members: Members) -> Tensor:
+    def block(self, members: Members) -> Tensor:
         index, n = members.index, self._matrix.shape[-1]
         first = torch.arange(0, self._matrix.numel(), n * n, device=index.device)
         rows = n * index + first.view(*self._matrix.shape[:-2], 1)
         return self._matrix.take(rows.unsqueeze(-1) + index.unsqueeze(-2))
-
-    def _cavity(self, members: Members) -> tuple[Marginals, Tensor]:
-        return cavity_block(self._summary, self._block(members), members)
-
-    def cavities(self, members: Members) -> tuple[Marginals, Tensor]:
-        (mean, covariance), proper = self._cavity(members)
-        return Marginals(mean, diagonal(covariance)), proper
-
-    def among(self, members: Members, *, cavity: bool) -> Tensor:
-        return self._cavity(members)[0].variance if cavity else self._block(members)
-
-    def log_share(self, members: Members) -> Tensor:
-        precision = members.pick(self._summary.sites.precision) * members.real
-        retained = members.pick(self._summary.retained).where(members.real, 1)
-        return block_log_share(self._block(members), precision, retained)
-
-    def cavity_means(self, members: Members) -> Tensor:
-        return self._cavity(members)[0].mean
 
 
 class _EvidenceGradient(torch.autograd.Function):
@@ -222,16 +233,21 @@ class _EvidenceGradient(torch.autograd.Function):
 
 
 class DenseFactor:
-    """The factors L and U for given precisions. Where `valid` is false they are placeholders."""
+    """The factors L and U for given precisions. Where `valid` is false they are placeholders.
 
-    def __init__(self, covariance: Tensor, precision: Tensor) -> None:
+    With `overwrite`, L takes the memory of the covariance, unless negative sites still need that.
+    """
+
+    def __init__(self, covariance: Tensor, precision: Tensor, *, overwrite: bool = False) -> None:
         self.roots = site_roots(precision, diagonal(covariance))
-        self.lower = covariance.new_empty((*precision.shape, precision.shape[-1]))
+        shape = (*precision.shape, precision.shape[-1])
+        num_negative = int((precision < 0).sum(-1).max())
+        in_place = overwrite and not num_negative and covariance.shape == shape
+        self.lower = covariance if in_place else covariance.new_empty(shape)
         torch.mul(covariance, self.roots.unsqueeze(-1), out=self.lower)
         diagonal(self.lower.mul_(self.roots.unsqueeze(-2))).add_(1)
         self.valid, self.log_det = factor_(self.lower)
         self.correction = self.latent_correction = covariance.new_zeros((*precision.shape, 0))
-        num_negative = int((precision < 0).sum(-1).max())
         if num_negative:
             self._downdate(covariance, precision, num_negative)
 

@@ -64,9 +64,9 @@ class LowRankBudget(MemoryBudget):
         spare = spare_entries((*self.shape, self.rank + _VECTORS), 1, self.device)
         return min(spare, max(_CHUNK_ENTRIES, math.prod(self._matrix)))
 
-    def require(self) -> None:
+    def require(self, work: str = "low-rank inference") -> None:
         copies = _TRAINING_COPIES if torch.is_grad_enabled() else 1
-        work, remedy = "low-rank inference", "Use fewer inducing points or rows"
+        remedy = "Use fewer inducing points, features or rows"
         require_memory((*self.shape, self.rank + _VECTORS), copies, self.device, work, "x", remedy)
         square = (*self.shape[:-1], self.rank, self.rank)
         require_memory(square, 8, self.device, work, "inducing_points", remedy)
@@ -347,11 +347,7 @@ class _LowRankCovariance(Covariance):
     def squared_times(self, vectors: Tensor) -> Tensor:
         (n, m), count = self._features.shape[-2:], len(vectors) * vectors.shape[-2]
         if n * (m + count) < 2 * m * m * count:  # it is cheaper to pass over the entries
-            batch, parts = self._own.shape[:-1], []
-            for rows in spans(n, self._own.numel(), vectors.device):
-                index = torch.arange(rows.start, rows.stop, device=vectors.device)
-                parts.append(fold_product(self.rows(index.expand(1, *batch, -1))[0] ** 2, vectors))
-            return torch.cat(parts, -1)
+            return super().squared_times(vectors)
         stacked, squares = vectors.movedim(-2, 0), self._passed.square()
         product = self._posterior.coupling(stacked).mul_(squares)
         own = self._own * (self._own + 2 * squares * self._posterior.shared)

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..errors import NumericalError
+
 # Block sizes for inverting one matrix and a batch; the rows summed at a time; and the largest
 # matrices that `by_lu` takes as a batch
 _BLOCK, _BATCH_BLOCK, _ROWS, _LU_BATCH = 96, 32, 256, 96
@@ -37,6 +39,18 @@ def submatrix(matrix: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
             matrix.narrow(axis, 0, len(index)) if in_order else matrix.index_select(axis, index)
         )
     return matrix
+
+
+def kronecker(first: Tensor, second: Tensor) -> Tensor:
+    """Return the Kronecker product of each pair of matrices."""
+    product = first[..., :, None, :, None] * second[..., None, :, None, :]
+    return product.flatten(-4, -3).flatten(-2)
+
+
+def toeplitz(column: Tensor) -> Tensor:
+    """Return the symmetric Toeplitz matrices that have these first columns."""
+    steps = torch.arange(column.shape[-1], device=column.device)
+    return column[..., (steps - steps.unsqueeze(-1)).abs_()]
 
 
 def identity(size: int, like: Tensor) -> Tensor:
@@ -155,6 +169,28 @@ def site_roots(precision: Tensor, prior_variance: Tensor) -> Tensor:
     """Return the square roots of the precisions, with a negligible value for any below zero."""
     floor = _NEGLIGIBLE / prior_variance.amax(-1, keepdim=True).clamp_min(1.0)
     return torch.maximum(precision, floor).sqrt()
+
+
+_RELATIVE_JITTERS = (1e-10, 1e-8, 1e-6)
+
+
+def jittered_root(covariance: Tensor, jitter: float | None = None) -> Tensor:
+    """Return the Cholesky factor of some inducing points' covariance, plus a jitter.
+
+    Each member of a batch gets more jitter only if it needs more.
+    """
+    scale, eye = diagonal(covariance).mean(-1), identity(covariance.shape[-1], covariance)
+    relative = [share * scale[..., None, None].clamp_min(1e-200) for share in _RELATIVE_JITTERS]
+    added = relative.pop(0) if jitter is None else torch.full_like(relative[0], jitter)
+    for more in (*relative, None):
+        lower, info = torch.linalg.cholesky_ex(covariance + added * eye)
+        if not bool(info.any()):
+            return lower
+        if more is not None:
+            added = added + more * (info != 0)[..., None, None]
+    raise NumericalError(
+        "The covariance at the inducing points is not positive semi-definite. Check the kernel."
+    )
 
 
 def factor_(matrix: Tensor) -> tuple[Tensor, Tensor]:

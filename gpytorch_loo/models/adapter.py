@@ -16,17 +16,19 @@ from ..inference.rule import SiteRule
 from .copies import detached_copy
 from .data import Arguments, TrainingData, as_inputs, as_keywords, training_data
 from .forward import Inputs, split_inputs
-from .inducing import InducingSource, sparse_kernel_source
+from .inducing import InducingSource
 from .likelihood import latents_of, tasks_of
 from .modules import gp_of
 from .outcome import OutcomeTransform
 from .outputs import RowSource, dirichlet_data
 from .source import DenseSource, Source
+from .structure import row_source, scalar_source, sparse_kernel_source
 
 if TYPE_CHECKING:
     from .problem import Problem, Snapshot
 
-#: Kernels whose structure is used, each with the function that makes the `Source` of its GP
+_SMALL = 256  # latent values, up to which looking for a structure costs more than it can save
+#: Kernels that need a reader of their own, each with the function that makes that `Source`
 STRUCTURES: dict[type[Kernel], Callable[[nn.Module, Snapshot], Source]] = {
     InducingPointKernel: sparse_kernel_source,
 }
@@ -113,9 +115,11 @@ class ModelAdapter:
     def source(self, snapshot: Snapshot) -> Source:
         """Return the reader of the GP's prior, which decides the covariance structure."""
         gp, points = gp_of(snapshot.model), snapshot.inducing_points
+        n = snapshot.data.targets.shape[-1]
         if latents := latents_of(snapshot.likelihood):
             if points is None:
-                return RowSource(gp, latents)
+                small = n * latents <= _SMALL
+                return RowSource(gp, latents) if small else row_source(gp, snapshot, latents)
             raise UnsupportedModelError(
                 "A likelihood of several outputs or classes needs a dense prior. Remove "
                 "inducing_points, and use fewer rows if they do not fit."
@@ -124,7 +128,7 @@ class ModelAdapter:
             if any(isinstance(part, kernel) for part in gp.modules()):
                 return read(gp, snapshot)
         if points is None:
-            return DenseSource(gp)
+            return DenseSource(gp) if n <= _SMALL else scalar_source(gp, snapshot)
         return InducingSource(gp, tuple(part.to(snapshot.data.targets.device) for part in points))
 
     def outcome_transform(self, model: Any, inputs: Inputs) -> OutcomeTransform | None:

@@ -18,6 +18,7 @@ from linear_operator.operators import (
     BlockInterleavedLinearOperator,
     KroneckerProductLinearOperator,
     SumLinearOperator,
+    ToeplitzLinearOperator,
 )
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
@@ -25,6 +26,7 @@ from torch.utils.checkpoint import checkpoint
 
 from ..errors import UnsupportedModelError
 from ..gaussian.base import Marginals
+from ..gaussian.triangular import kronecker, toeplitz
 from ..memory import is_allocation_failure, spare_entries
 from ..seeding import GLOBAL_SETTINGS
 from .modules import keeps_forward
@@ -180,17 +182,19 @@ def to_dense(lazy: Any) -> Tensor:
     if isinstance(lazy, LazyEvaluatedKernelTensor) and not lazy.last_dim_is_batch:
         if side := _tile_side(lazy):
             return _in_tiles(lazy, side)
-        return _evaluate(lazy.kernel, lazy.x1, lazy.x2, lazy.params).expand(lazy.shape)
+        return evaluate_kernel(lazy.kernel, lazy.x1, lazy.x2, lazy.params).expand(lazy.shape)
     if type(lazy) is SumLinearOperator:
         return functools.reduce(torch.add, map(to_dense, lazy.linear_ops))
-    # GPyTorch would make these three dense by multiplying by the identity, which is slow.
+    # GPyTorch would make these four dense by multiplying by the identity, which is slow.
     if type(lazy) is KroneckerProductLinearOperator:
-        return functools.reduce(_kronecker, map(to_dense, lazy.linear_ops))
+        return functools.reduce(kronecker, map(to_dense, lazy.linear_ops))
     if type(lazy) is BlockInterleavedLinearOperator:
         return interleaved(to_dense(lazy.base_linear_op))
     if type(lazy) is BlockDiagLinearOperator:
         blocks = to_dense(lazy.base_linear_op).movedim(-3, -1)
         return torch.diag_embed(blocks, dim1=-4, dim2=-2).flatten(-4, -3).flatten(-2)
+    if type(lazy) is ToeplitzLinearOperator:
+        return toeplitz(lazy.column)
     return lazy.to_dense()
 
 
@@ -199,16 +203,11 @@ def interleaved(blocks: Tensor) -> Tensor:
     return torch.diag_embed(blocks.movedim(-3, -1), dim1=-3, dim2=-1).flatten(-4, -3).flatten(-2)
 
 
-def _kronecker(first: Tensor, second: Tensor) -> Tensor:
-    product = first[..., :, None, :, None] * second[..., None, :, None, :]
-    return product.flatten(-4, -3).flatten(-2)
-
-
-def _evaluate(kernel: Kernel, x1: Tensor, x2: Tensor, params: dict[str, Any]) -> Tensor:
+def evaluate_kernel(kernel: Kernel, x1: Tensor, x2: Tensor, params: dict[str, Any]) -> Tensor:
     """Return `kernel.forward` as a matrix, for inputs already cut to its active dimensions."""
     if keeps_forward(kernel, kernels.ScaleKernel):
         scale: Tensor = kernel.outputscale[..., None, None]
-        return _evaluate(kernel.base_kernel, x1, x2, params) * scale
+        return evaluate_kernel(kernel.base_kernel, x1, x2, params) * scale
     for kind, combine in ((kernels.AdditiveKernel, torch.add), (kernels.ProductKernel, torch.mul)):
         if keeps_forward(kernel, kind):
             parts = (to_dense(part(x1, x2, **params)) for part in kernel.kernels)
@@ -230,14 +229,23 @@ def _tile_side(lazy: LazyEvaluatedKernelTensor) -> int | None:
     fits = members * entries <= budget / 2
     if fits and entries <= _WHOLE_UP_TO:
         return None
-    parts = [part for part in lazy.kernel.modules() if isinstance(part, Kernel)]
-    if any(isinstance(part, kernels.GridKernel | kernels.InducingPointKernel) for part in parts):
-        return None
-    foreign = not all(type(part).__module__.startswith("gpytorch.") for part in parts)
-    if foreign and (fits or not _is_pointwise(lazy)):
+    if (fits and not _is_stock(lazy.kernel)) or not can_tile(lazy):
         return None
     outputs = lazy.shape[-1] // lazy.x2.shape[-2]
     return max(8, math.isqrt(int(min(_TILE, budget / 10 / members) / weight)) // outputs)
+
+
+def _is_stock(kernel: Kernel) -> bool:
+    parts = (part for part in kernel.modules() if isinstance(part, Kernel))
+    return all(type(part).__module__.startswith("gpytorch.") for part in parts)
+
+
+def can_tile(lazy: LazyEvaluatedKernelTensor) -> bool:
+    """Return whether a kernel gives the same entries whole and in tiles."""
+    whole = kernels.GridKernel, kernels.InducingPointKernel
+    if any(isinstance(part, whole) for part in lazy.kernel.modules()):
+        return False
+    return _is_stock(lazy.kernel) or _is_pointwise(lazy)
 
 
 @torch.no_grad()
@@ -248,7 +256,7 @@ def _is_pointwise(lazy: LazyEvaluatedKernelTensor) -> bool:
     x1, x2 = (x[..., :: 1 + x.shape[-2] // 32, :] for x in (lazy.x1, lazy.x2))
     try:
         sample = LazyEvaluatedKernelTensor(x1, x2, lazy.kernel, **lazy.params)
-        whole = _evaluate(lazy.kernel, x1, x2, lazy.params)
+        whole = evaluate_kernel(lazy.kernel, x1, x2, lazy.params)
         tolerance = 1e-7 * whole.abs().max().item()
         return torch.allclose(_in_tiles(sample, 7), whole, rtol=1e-7, atol=tolerance)
     except (RuntimeError, IndexError, ValueError):
@@ -267,7 +275,7 @@ def _in_tiles(lazy: LazyEvaluatedKernelTensor, side: int) -> Tensor:
 
     def tile(row: int, column: int) -> Tensor:
         first, second = x1[..., row : row + side, :], x2[..., column : column + side, :]
-        return _evaluate(lazy.kernel, first, second, lazy.params)
+        return evaluate_kernel(lazy.kernel, first, second, lazy.params)
 
     outputs = shape[-2] // x1.shape[-2], shape[-1] // x2.shape[-2]
     places: Any = [
@@ -275,14 +283,15 @@ def _in_tiles(lazy: LazyEvaluatedKernelTensor, side: int) -> Tensor:
         for start in starts
     ]
     if not torch.is_grad_enabled():
-        return _assemble(shape, places, symmetric, itertools.starmap(tile, starts))
+        return assemble(shape, places, symmetric, itertools.starmap(tile, starts))
     tiles = [checkpoint(tile, *start, use_reentrant=False) for start in starts]
     return _Assemble.apply(shape, places, symmetric, *tiles)
 
 
-def _assemble(
-    shape: torch.Size, places: list[_Tile], symmetric: bool, tiles: Iterable[Tensor]
+def assemble(
+    shape: tuple[int, ...], places: list[_Tile], symmetric: bool, tiles: Iterable[Tensor]
 ) -> Tensor:
+    """Write tiles into a new matrix. If it is symmetric, each one is mirrored too."""
     matrix = None
     for (rows, columns), tile in zip(places, tiles, strict=True):
         matrix = tile.new_empty(shape, dtype=torch.float64) if matrix is None else matrix
@@ -294,14 +303,14 @@ def _assemble(
 
 
 class _Assemble(torch.autograd.Function):
-    """`_assemble`, without the copy of the whole gradient that each assignment would make."""
+    """`assemble`, without the copy of the whole gradient that each assignment would make."""
 
     @staticmethod
     def forward(
         ctx: Any, shape: torch.Size, places: Any, symmetric: bool, *tiles: Tensor
     ) -> Tensor:
         ctx.places, ctx.symmetric = places, symmetric
-        return _assemble(shape, places, symmetric, tiles)
+        return assemble(shape, places, symmetric, tiles)
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:

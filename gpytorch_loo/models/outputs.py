@@ -11,7 +11,7 @@ from gpytorch.distributions import MultitaskMultivariateNormal
 from torch import Tensor
 
 from ..errors import NumericalError, UnsupportedModelError, require, require_known
-from ..gaussian.base import MemoryBudget
+from ..gaussian.base import MemoryBudget, Prior
 from ..gaussian.blocks import BlockBudget, BlockPrior
 from ..gaussian.triangular import diagonal, identity
 from ..likelihoods.density import Density
@@ -43,7 +43,7 @@ class RowSource(Source):
 
     def prior(
         self, inputs: Inputs, admit: Callable[[MemoryBudget], None], progress: bool | None
-    ) -> BlockPrior:
+    ) -> Prior:
         mean, covariance = self._joint(inputs, admit)
         sums, variance = (
             part.unflatten(-1, (-1, self.outputs))
@@ -57,13 +57,17 @@ class RowSource(Source):
 
     def extend(self, inputs: Inputs, new: Inputs) -> tuple[Latent, Tensor]:
         n = inputs[0].shape[-2]
-        run, old, parts = max(n // 2, _MIN_RUN), n * self.outputs, []
-        for start in range(0, max(new[0].shape[-2], 1), run):
-            mean, joint = self._joint(join(inputs, rows_of(new, slice(start, start + run))))
-            moments = mean[..., n:, :].flatten(-2), diagonal(joint)[..., old:]
-            parts.append([part.clone() for part in (*moments, joint[..., :old, old:])])
-        mean, variance, cross = (torch.cat(runs, -1) for runs in zip(*parts, strict=True))
+        run = max(n // 2, _MIN_RUN)
+        runs = (slice(start, start + run) for start in range(0, max(new[0].shape[-2], 1), run))
+        parts = [self._parts(join(inputs, rows_of(new, rows)), n) for rows in runs]
+        mean, variance, cross = (torch.cat(each, -1) for each in zip(*parts, strict=True))
         return Latent(mean, variance, lambda: self._joint(new)[1], self.outputs), cross
+
+    def _parts(self, joined: Inputs, n: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the flat moments of the new rows, and their covariance with the first n."""
+        (mean, joint), old = self._joint(joined), n * self.outputs
+        moments = mean[..., n:, :].flatten(-2), diagonal(joint)[..., old:].clone()
+        return *moments, joint[..., :old, old:].clone()
 
     def _joint(
         self, inputs: Inputs, admit: Callable[[MemoryBudget], None] | None = None

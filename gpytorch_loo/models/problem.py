@@ -79,11 +79,16 @@ class Snapshot:
         return self.given_inputs or self.data.inputs
 
     @property
-    def least_budget(self) -> MemoryBudget:
-        """The budget for the batch that the data show. The kernel's batch may be larger."""
+    def least_shape(self) -> tuple[int, ...]:
+        """The batch that the data show, and the number of rows. The kernel's may be larger."""
         targets, x = self.data.targets, self.data.inputs[0]
         shapes = [targets.shape[: -2 if self.in_rows and self.columns else -1], x.shape[:-2]]
-        return self.source.budget((*max(shapes, key=math.prod), x.shape[-2]), x.device)
+        return (*max(shapes, key=math.prod), x.shape[-2])
+
+    @property
+    def least_budget(self) -> MemoryBudget:
+        """The budget for `least_shape`."""
+        return self.source.budget(self.least_shape, self.data.targets.device)
 
     def changed(self, **changes: Any) -> Snapshot:
         """Return a plain snapshot, without a problem's tensors, with some fields replaced."""
@@ -175,7 +180,7 @@ class Snapshot:
             mean = mean.unsqueeze(1)  # for a batch of labels
         with torch.no_grad():
             shape = density.log_prob(mean).shape
-        admit(self.source.budget(shape, mean.device))
+        admit(replace(prior.budget, shape=shape))
         if self.in_rows:
             mean = mean.movedim(0, -1).expand(*shape, -1).movedim(-1, 0)
         else:

@@ -33,8 +33,7 @@ def require_same_rows(problem: Problem) -> None:
                 "values in the new order, as in likelihood_kwargs={'noise': ...}, or build the "
                 "likelihood for these rows."
             )
-    # a low-rank prior already evaluates `forward` on other rows
-    if problem.prior.rank < problem.prior.shape[-1]:
+    if problem.source.row_by_row:
         return
     original, shifted = (_prior_terms(gp_of(problem.model), part) for part in (data.inputs, inputs))
     if not torch.allclose(original.roll(1, -1), shifted, rtol=1e-6):

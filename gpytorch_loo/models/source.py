@@ -36,6 +36,10 @@ class Source(ABC):
     model: nn.Module
     #: Whether the model trains on a bound that counts the prior's residual variance as a loss
     trains_on_bound: ClassVar[bool] = False
+    #: Whether `forward` is given some rows at a time, so that it can hold nothing by position
+    row_by_row = False
+    #: Whether the prior costs the cube of the number of latent values
+    dense: ClassVar[bool] = True
 
     @abstractmethod
     def prior(
@@ -131,6 +135,8 @@ class DenseSource(Source):
         def evaluate() -> tuple[Latent, Tensor]:
             joint = single_output(self.model, joined)
             lazy = joint.lazy_covariance_matrix
+            if any(getattr(part, "grid_is_dynamic", False) for part in self.model.modules()):
+                lazy = lazy.evaluate_kernel()  # each slice would get a grid of its own
             own, cross = lazy[..., n:, n:], to_dense(lazy[..., :n, n:]).double()
             variance = own.diagonal(dim1=-2, dim2=-1)
             prior = Latent(

@@ -29,8 +29,9 @@ from .forward import (
     single_output,
     to_dense,
 )
-from .inducing import InducingSource, Projection
+from .inducing import InducingSource
 from .likelihood import ROWS, tasks_of
+from .low_rank import Projection
 from .modules import gp_of, keeps_forward
 from .problem import Problem, Snapshot
 from .source import OwnQ, Source

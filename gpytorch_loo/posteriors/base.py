@@ -29,8 +29,8 @@ class NewData(NamedTuple):
     keywords: Any
 
 
-class ModelPosterior(ABC):
-    """One model's posterior. Its answers are in the user's units."""
+class Validated(ABC):
+    """One model that can be cross-validated. Its answers are in the user's units."""
 
     problem: Problem  # at the hyperparameters that the user's model had
 
@@ -46,13 +46,26 @@ class ModelPosterior(ABC):
 
     @property
     @abstractmethod
-    def marginals(self) -> Marginals:
-        """The latent moments at the training inputs."""
+    def diagnostics(self) -> Diagnostics:
+        """What the user must be told about the inference."""
+
+    @property
+    def moving(self) -> list[str]:
+        """The names of the parameters that are not held fixed."""
+        return []
+
+    @abstractmethod
+    def cross_validate(self, estimator: Estimator, splits: Splits, workers: Workers) -> Estimate:
+        """Return the estimate, with the diagnostics of the inference among its own."""
+
+
+class ModelPosterior(Validated):
+    """One model's posterior, which also predicts."""
 
     @property
     @abstractmethod
-    def diagnostics(self) -> Diagnostics:
-        """What the user must be told about the inference."""
+    def marginals(self) -> Marginals:
+        """The latent moments at the training inputs."""
 
     @property
     def log_evidence(self) -> Tensor | None:
@@ -70,11 +83,6 @@ class ModelPosterior(ABC):
         return None
 
     @property
-    def moving(self) -> list[str]:
-        """The names of the parameters that are not held fixed."""
-        return []
-
-    @property
     def convergence(self) -> Convergence | None:
         """How well the Markov chains mixed, or None if there are none."""
         return None
@@ -86,10 +94,6 @@ class ModelPosterior(ABC):
     @abstractmethod
     def densities(self, kind: str, where: NewData | None, workers: Workers) -> MarginalDensities:
         """Return the marginals at the training inputs or at new ones. Warn of flagged ones."""
-
-    @abstractmethod
-    def cross_validate(self, estimator: Estimator, splits: Splits, workers: Workers) -> Estimate:
-        """Return the estimate, with the diagnostics of the inference among its own."""
 
     @abstractmethod
     def state(self) -> dict[str, Any]:

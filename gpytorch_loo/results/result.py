@@ -49,6 +49,8 @@ class LOOResult:
             minus `pointwise`. Otherwise None.
         elbo_gap: For a variational model, how far its own q is below the ELBO's optimum, which
             is what was scored, in nats. Otherwise None.
+        approximation_error: With `neighbors`, the estimated distance of `elpd` from the dense
+            model's, in nats. It is zero if the answer is exact. Otherwise None.
         pareto_k: The shape of the importance weights' tail, which for S draws should be below
             min(1 - 1 / log10(S), 0.7). For draws and designs of over 280 points; otherwise None.
         relative_ess: The effective share of the draws or design points under them, or None.
@@ -75,6 +77,7 @@ class LOOResult:
     error_estimate: Tensor | None = None
     optimism: Tensor | None = None
     elbo_gap: Tensor | None = None
+    approximation_error: Tensor | None = None
     pareto_k: Tensor | None = None
     relative_ess: Tensor | None = None
     mc_error: Tensor | None = None

@@ -59,6 +59,8 @@ class Correlated(Splitter):
         source = self._posterior or cast(Callable[[], "Posterior"], rows.posterior)()
         parts = [part.found.posterior for part in source._gaussian_parts()]
         rows.require_one_each("posterior", parts[0].marginals.mean.shape[-1], None)
+        for part in source._parts:
+            part.problem.prior.budget.require_folds(size)
         covariances, like = [part.covariance() for part in parts], parts[0].summary.weights
         near = []
         for run in spans(rows.n, like.numel() * like.shape[-1] // rows.n, like.device):

@@ -30,6 +30,7 @@ from ..models.likelihood import (
 from ..models.outputs import row_density
 from ..models.problem import Problem, Snapshot
 from ..models.read import adapter_for
+from ..models.routes import naming_routes
 from ..models.sites import HoldsSites
 from ..posteriors.gaussian import GaussianPosterior
 from ..seeding import without_gradients
@@ -248,7 +249,8 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
         keep_graph = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.set_grad_enabled(keep_graph):
             view = Float64View(self.model, self.likelihood)
-            problem = _snapshot(view.model, view.likelihood, data).evaluate()
+            with naming_routes(snapshot := _snapshot(view.model, view.likelihood, data)):
+                problem = snapshot.evaluate()
             view.write_back()
             prior = problem.prior.detach()
             found = self._infer(problem.with_prior(prior))

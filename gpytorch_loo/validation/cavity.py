@@ -26,6 +26,8 @@ _TOO_WIDE = 2.0  # a cavity's variance, over the prior's
 class CavityLOO(Estimator):
     """LA-LOO or EP-LOO (Vehtari et al. 2016, sections 3.4 and 3.5)."""
 
+    works_in_windows = True
+
     def estimate(self, cv: CrossValidation) -> Estimate:
         return score(cv, cavities(cv))
 
@@ -58,7 +60,7 @@ class AutoLOO(Estimator):
     """Corrects the cavities, and refits the doubtful folds, or the worst `max_refits` of them."""
 
     max_refits: int | None = None
-    takes_latent_draws = True
+    takes_latent_draws = works_in_windows = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -133,9 +135,10 @@ def without_negative_sites(cv: CrossValidation) -> SitePosterior:
 
 def _remove_sites(cv: CrossValidation) -> tuple[Marginals, Tensor]:
     summary = cv.summary
-    if cv.splits.singletons and not cv.prior.in_rows:
-        return summary.cavity(), summary.retained > 0
     # Rows that are not scored keep their posterior marginals, which are finite.
+    if not cv.prior.in_rows and int(cv.splits.widths.max()) == 1:
+        scored = cv.splits.scored
+        return summary.cavity().where(scored, summary.marginals), (summary.retained > 0) | ~scored
     splits, posterior, proper = cv.splits, cv.found.posterior, cv.mask(True)
     latent = Marginals(*(part.contiguous().clone() for part in posterior.marginals))
     in_sequence = splits.spread(splits.sequential)

@@ -68,12 +68,13 @@ def joined(estimates: Sequence[Estimate], *, same_rows: bool) -> Estimate:
     whole = combined(list(map(completed, estimates)), join)
     whole = whole.as_rows() if same_rows else whole
     notes = (note for one in estimates for note in one.diagnostics.notes)
-    gaps, errors = each("elbo_gap"), each("mc_error")
+    gaps, errors, distances = each("elbo_gap"), each("mc_error"), each("approximation_error")
     return replace(
         whole,
         diagnostics=Diagnostics((*notes, *whole.diagnostics.flags)),
         basis=min(each("basis"), key=("cavities", "other", "closed form").index),
         elbo_gap=torch.stack(gaps).sum(0) if gaps else None,
+        approximation_error=torch.stack(distances).sum(0) if distances else None,
         mc_error=torch.stack(errors).square().sum(0).sqrt() if errors else None,
     )
 
@@ -107,11 +108,16 @@ def averaged(estimates: Sequence[Estimate], masks: list[Tensor], *, columns: boo
     whole = combined([each], reduce)
     notes = (note for one in estimates for note in one.diagnostics.notes)
     errors = [one.mc_error for one in estimates if one.mc_error is not None]
+    # Layers may score different rows, so their distances from the dense answer can add up.
+    distances = [
+        one.approximation_error for one in estimates if one.approximation_error is not None
+    ]
     moments = (mixture_moments(log_weights, part) for part in (each.latent, each.observed))
     return whole.with_moments(*moments).plus(
         terms=tuple(terms),
         diagnostics=Diagnostics((*notes, *whole.diagnostics.flags)),
         mc_error=torch.stack(errors).amax(0) if errors else None,
+        approximation_error=torch.stack(distances).sum(0) if distances else None,
     )
 
 

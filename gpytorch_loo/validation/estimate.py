@@ -58,6 +58,7 @@ class Estimate:
     relative_ess: Tensor | None = None
     mc_error: Tensor | None = None
     elbo_gap: Tensor | None = None
+    approximation_error: Tensor | None = None
     #: WAIC's mean and variance of log p(y_i | f_i) under the posterior
     log_prob_mean: Tensor | None = None
     log_prob_variance: Tensor | None = None

@@ -28,11 +28,16 @@ from ..workers import Workers
 from .splits import Forecasts, Listed, Splits
 
 if TYPE_CHECKING:
-    from ..posteriors.base import ModelPosterior
+    from ..posteriors.base import Validated
     from .estimate import Estimate
 
 T = TypeVar("T")
 _LISTS = 3  # arrays with an entry for each row that each fold removes
+
+
+def total_tolerance(n: int) -> float:
+    """Return the error that `elpd` may keep, in nats. Beyond 10,000 points it is 3e-5 for each."""
+    return max(0.3, 3e-5 * n)
 
 
 class PosteriorKind(NamedTuple):
@@ -74,13 +79,18 @@ class Estimator(ABC):
     def estimate(self, cv: CrossValidation) -> Estimate:
         """Cross-validate a Gaussian posterior, in the GP's units."""
 
-    def apply(self, posterior: ModelPosterior, splits: Splits, workers: Workers) -> Estimate:
+    def apply(self, posterior: Validated, splits: Splits, workers: Workers) -> Estimate:
         """Cross-validate a posterior of any kind, in the user's units."""
         return posterior.cross_validate(self, splits, workers)
 
     @property
     def takes_latent_draws(self) -> bool:
         """Whether it works under inference="mcmc", by importance sampling and `folds_to_refit`."""
+        return False
+
+    @property
+    def works_in_windows(self) -> bool:
+        """Whether it works under `neighbors`: each left-out distribution of f is one Gaussian."""
         return False
 
     def check(self, snapshot: Snapshot, kind: PosteriorKind, splits: Splits) -> None:
@@ -112,6 +122,8 @@ class Estimator(ABC):
         weighs = kind.hyperparameters != "fixed" and not isinstance(splits, Forecasts)
         whole = weighs or splits.units is not None
         budget.require_folds(int(splits.widths.max()) if whole else splits.widest)
+        if bool(splits.sequential.any()):
+            budget.require_sequences()
         if isinstance(splits, Listed):
             shape, work = (int(splits.widths.sum()),), "listing the removed rows"
             remedy = "Remove fewer rows in each fold"
@@ -174,6 +186,7 @@ class CrossValidation:
     found: Approximation
     splits: Splits
     workers: Workers
+    tolerance: float | None = None  # in place of the usual `total_tolerance`
 
     @property
     def summary(self) -> Summary:
@@ -202,8 +215,8 @@ class CrossValidation:
 
     @property
     def total_tolerance(self) -> float:
-        """The error that `elpd` may keep, in nats. Beyond 10,000 points it is 3e-5 for each."""
-        return max(0.3, 3e-5 * self.prior.shape[-1])
+        """The error that these folds' total may keep, in nats."""
+        return self.tolerance or total_tolerance(self.prior.shape[-1])
 
     def mask(self, value: bool) -> Tensor:
         """A new mask over the rows."""

@@ -49,6 +49,10 @@ class ExactLOO(Estimator):
     def takes_latent_draws(self) -> bool:
         return self.marginals in (None, "local")
 
+    @property
+    def works_in_windows(self) -> bool:
+        return self.marginals is None
+
     def check(self, snapshot: Snapshot, kind: PosteriorKind, splits: Splits) -> None:
         super().check(snapshot, kind, splits)
         if kind.hyperparameters == "given":

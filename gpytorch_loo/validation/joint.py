@@ -19,6 +19,9 @@ from ..gaussian.blocks import trailing
 from ..gaussian.features import spans
 from ..gaussian.members import Members, flat_index
 from ..gaussian.triangular import diagonal, identity, ratio, times
+from ..likelihoods.density import Density
+from ..likelihoods.rows import RowDensity
+from ..likelihoods.wrappers import checked_part
 from .estimator import CrossValidation
 from .splits import Splits
 
@@ -36,6 +39,13 @@ class _Chunk(NamedTuple):
     members: Members
     mean: Tensor
     root: Tensor  # A
+
+    def among(self, rows: Tensor) -> _Chunk:
+        """Return the chunk with its rows numbered by their places in a sorted index."""
+        index = torch.searchsorted(
+            rows, self.members.index.where(self.members.real, rows[0]).contiguous()
+        )
+        return self._replace(members=Members(index, self.members.real))
 
     def pick(self, values: Tensor) -> Tensor:
         """Select from (..., n, k) values, with zeros on the padding."""
@@ -75,11 +85,22 @@ def joint_scores(cv: CrossValidation, latent: Marginals, wanted: Tensor, *, cavi
         return _chunk(cv, members, blocks, residual, cavity)
 
     chunks = [chunk for _, chunk in cv.chunks(job, "Joining rows", wanted, cv.budget.cavities)]
-    sites = _fitted_sites(cv, chunks, blocks, residual)
-    value, error = _integrate(
-        cv, chunks, [chunk.proposal(sites) for chunk in chunks], blocks.mean, wanted
-    )
-    return units.spread(torch.stack([value, error.square()]) / units.sizes)
+    if not chunks:
+        return blocks.mean.new_zeros(2, *cv.prior.shape)
+    # The sweeps and the draws cover only the chunks' rows: a refitted fold has few.
+    rows = torch.cat([chunk.members.index[chunk.members.real] for chunk in chunks]).unique()
+    if (density := checked_part(cv.density, rows, latent.mean)) is None:
+        density, rows = cv.density, torch.arange(wanted.shape[-1], device=rows.device)
+    # A row that is not scored is a group of its own.
+    labels = units.labels[rows].where(units.scored[rows], -1 - rows)
+    some = Splits(labels.unique(return_inverse=True)[1])
+    chunks, blocks = [one.among(rows) for one in chunks], Marginals(*(p[..., rows] for p in blocks))
+    sites = _fitted_sites(density, chunks, blocks, residual[..., rows])
+    proposals = [chunk.proposal(sites) for chunk in chunks]
+    value, error = _integrate(density, some, chunks, proposals, blocks.mean, wanted[..., rows])
+    shares = value.new_zeros(2, *cv.prior.shape)
+    shares[..., rows] = some.spread(torch.stack([value, error.square()]) / some.sizes)
+    return shares
 
 
 def _chunk(
@@ -116,10 +137,10 @@ def _chunk(
 
 
 def _fitted_sites(
-    cv: CrossValidation, chunks: list[_Chunk], latent: Marginals, residual: Tensor
+    density: Density, chunks: list[_Chunk], latent: Marginals, residual: Tensor
 ) -> Sites:
     """Return block sites from damped sweeps: of EP, or for several latent values of Newton's."""
-    density, several = cv.density, cv.prior.in_rows
+    several = isinstance(density, RowDensity)
     zeros = Sites(torch.zeros_like(latent.variance), torch.zeros_like(latent.mean))
     if (exact := density.sites) is not None:
         return Sites(*map(torch.add, zeros, exact))
@@ -151,14 +172,15 @@ def _fitted_sites(
 
 
 def _integrate(
-    cv: CrossValidation,
+    density: Density,
+    units: Splits,
     chunks: list[_Chunk],
     proposals: list[tuple[Tensor, Tensor]],
     mean: Tensor,
     wanted: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """Return each group's log density and its standard error: (..., groups)."""
-    units, size, n = cast(Splits, cv.splits.units), len(mean), mean.shape[-1]
+    size, n, several = len(mean), mean.shape[-1], isinstance(density, RowDensity)
 
     def log_weights(noise: Tensor, from_prior: Tensor | None) -> Tensor:
         """Turn (draws, n, c) standard normal values into (draws, ..., groups) log weights."""
@@ -172,20 +194,20 @@ def _integrate(
             chunk.place_(f, (chunk.root @ z).movedim(-1, 0) + chunk.mean)
             chunk.place_(prior, -0.5 * z.square().movedim(-1, 0))
             chunk.place_(proposal, diagonal(lower).log() - 0.5 * white.square().movedim(-1, 0))
-        log_prob = units.total(cv.density.log_prob(f if cv.prior.in_rows else f[0]))
+        log_prob = units.total(density.log_prob(f if several else f[0]))
         excess = units.total((proposal - prior).sum(0))
         if from_prior is None:
             return log_prob - excess
         mixture = (excess + math.log(_FROM_PRIOR - 1)).logaddexp(excess.new_zeros(()))
         return log_prob - mixture + math.log(_FROM_PRIOR)
 
-    if cv.density.sites is not None:
+    if density.sites is not None:
         value = log_weights(mean.new_zeros(1, n, size), None)[0]
         return value, torch.zeros_like(value)
     # Within a group each latent value has its own Sobol dimension. The shifts differ between rows.
     order = units.labels.argsort(stable=True)
     ranks = order.argsort() - torch.searchsorted(units.labels[order], units.labels)
-    dimensions = flat_index(ranks * units.scored, size).view(n, size)
+    dimensions = flat_index(ranks, size).view(n, size)
     with torch.device("cpu"):
         engine = torch.quasirandom.SobolEngine(int(dimensions.max()) + 1, scramble=True, seed=0)
         stream = torch.Generator().manual_seed(0)

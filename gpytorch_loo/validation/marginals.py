@@ -28,7 +28,7 @@ from .estimator import CrossValidation, Estimator, LeftOut, PosteriorKind
 from .splits import Splits
 
 if TYPE_CHECKING:
-    from ..posteriors.base import ModelPosterior
+    from ..posteriors.base import Validated
 
 COMPONENTS = 129  # of the mixture that stands for a density of f in checks of y
 # Three vectors for each component, and room for the gaps that they leave in the heap
@@ -81,7 +81,7 @@ class MarginalEstimator(Estimator):
         plain = replace(score(cv, cavity), training=marginal.predictive[0])
         return self.rescore(resting_on(marginal, plain), marginal)
 
-    def apply(self, posterior: ModelPosterior, splits: Splits, workers: Workers) -> Estimate:
+    def apply(self, posterior: Validated, splits: Splits, workers: Workers) -> Estimate:
         estimate = super().apply(posterior, splits, workers)
         sound = posterior.cross_validate(CavityLOO(), splits, workers)
         p_eff = torch.maximum(estimate.training, sound.training) - sound.pointwise

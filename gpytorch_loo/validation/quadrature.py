@@ -19,7 +19,7 @@ from .marginals import KEPT_VECTORS, MarginalEstimator, with_prediction
 from .splits import Splits
 
 if TYPE_CHECKING:
-    from ..posteriors.base import ModelPosterior
+    from ..posteriors.base import Validated
 
 _FAR = (30.0, 1e2, 1e3, 1e4)  # standard deviations; the integrals end at the first
 _NO_MASS = 15.0  # nats
@@ -33,7 +33,7 @@ class QuadratureLOO(MarginalEstimator):
 
     kept_vectors = KEPT_VECTORS
 
-    def apply(self, posterior: "ModelPosterior", splits: Splits, workers: Workers) -> Estimate:
+    def apply(self, posterior: "Validated", splits: Splits, workers: Workers) -> Estimate:
         if self.marginals == "local" or isinstance(posterior.kind.rule, Exact):
             return posterior.cross_validate(
                 self, splits, workers

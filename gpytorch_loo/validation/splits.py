@@ -53,6 +53,40 @@ class Splits:
             widths.append(mask.sum((1, 2)))
         return torch.cat(rows), torch.cat(widths)
 
+    @cached_property
+    def _starts(self) -> Tensor:
+        return self.widths.cumsum(0) - self.widths
+
+    def listed(self, folds: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the rows that some folds remove, end to end, after their folds' places."""
+        sizes = self.widths[folds]
+        owners = torch.repeat_interleave(sizes)
+        offsets = (self._starts[folds] - (sizes.cumsum(0) - sizes))[owners]
+        return owners, self._removed_rows[0][
+            torch.arange(len(owners), device=folds.device) + offsets
+        ]
+
+    def removes(self, folds: Tensor, rows: Tensor) -> Tensor:
+        """Return whether each fold removes each row. The two indices broadcast."""
+        n, (distinct, places) = len(self.labels), folds.unique(return_inverse=True)
+        owners, removed = self.listed(distinct)
+        keys, asked = (owners * n + removed).sort().values, places * n + rows
+        return keys[torch.searchsorted(keys, asked).clamp_max_(len(keys) - 1)] == asked
+
+    def among(self, rows: Tensor, count: int) -> Splits:
+        """Return the folds over some of the rows, of which only the first `count` are scored."""
+        among = self._among(rows, *_renumbered(self.labels, rows, count))
+        if self.units is not None:
+            among.units = Groups(_renumbered(self.units.labels, rows, count)[1])
+        return among
+
+    def _among(self, rows: Tensor, folds: Tensor, labels: Tensor) -> Splits:
+        (owners, removed), (ordered, order) = self.listed(folds), rows.sort()
+        places = order[torch.searchsorted(ordered, removed).clamp_max_(len(rows) - 1)]
+        owners, places = (part[rows[places] == removed] for part in (owners, places))
+        places = places[(2 * owners + (labels[places] != owners)).argsort(stable=True)]
+        return Listed(labels, places, owners.bincount())
+
     @property
     def widths(self) -> Tensor:
         """How many rows each fold removes."""
@@ -166,7 +200,7 @@ class Splits:
         (rows, widths), folds = self._removed_rows, folds.unsqueeze(-1)
         offsets = torch.arange(int(widths[folds].max()), device=folds.device)
         real, sizes = offsets < widths[folds], self.sizes[folds]
-        index = rows[(widths.cumsum(0) - widths)[folds] + offsets * real]
+        index = rows[self._starts[folds] + offsets * real]
         if torch.equal(widths, self.sizes):
             return Members(index, real)
         return Members(index, real, offsets[: int(sizes.max())] < sizes)
@@ -174,8 +208,13 @@ class Splits:
     @property
     def first_rows(self) -> Tensor:
         """One of the rows that each fold scores."""
-        rows, widths = self._removed_rows
-        return rows[widths.cumsum(0) - widths]
+        return self._removed_rows[0][self._starts]
+
+
+def _renumbered(labels: Tensor, rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Return the distinct labels of the first `count` rows, and the rows' places among those."""
+    distinct, places = labels[rows[:count]].unique(return_inverse=True)
+    return distinct, torch.nn.functional.pad(places, (0, len(rows) - count), value=-1)
 
 
 class Groups(Splits):
@@ -185,6 +224,9 @@ class Groups(Splits):
     def of_rows(like: Tensor) -> Groups:
         """Return the folds of leave-one-out, for a tensor of shape (..., n)."""
         return Groups(torch.arange(like.shape[-1], device=like.device))
+
+    def removes(self, folds: Tensor, rows: Tensor) -> Tensor:
+        return self.labels[rows] == folds
 
     @cached_property
     def _removed_rows(self) -> tuple[Tensor, Tensor]:
@@ -200,12 +242,8 @@ class Listed(Splits):
         self._removed_rows = rows, widths
 
     def removed(self, folds: Tensor) -> Tensor:
-        rows, widths = self._removed_rows
-        ends, sizes = widths.cumsum(0)[folds], widths[folds]
-        owners = torch.repeat_interleave(sizes)
-        places = torch.arange(len(owners), device=rows.device) + (ends - sizes.cumsum(0))[owners]
         mask = self.scored.new_zeros(len(folds), len(self.labels))
-        mask[owners, rows[places]] = True
+        mask[self.listed(folds)] = True
         return mask
 
 
@@ -229,7 +267,14 @@ class Forecasts(Splits):
     def removed(self, folds: Tensor) -> Tensor:
         return self._places >= self.counts[folds].unsqueeze(-1)
 
-    @property
+    def removes(self, folds: Tensor, rows: Tensor) -> Tensor:
+        return self._places[rows] >= self.counts[folds]
+
+    def _among(self, rows: Tensor, folds: Tensor, labels: Tensor) -> Splits:
+        places, order = self._places[rows].sort()
+        return Forecasts(labels, order, torch.searchsorted(places, self.counts[folds]))
+
+    @cached_property
     def widths(self) -> Tensor:
         return len(self.order) - self.counts
 

@@ -34,7 +34,7 @@ from .convergence import Convergence
 from .folds import fixed_folds, joint_folds
 from .loo import loo_from_draws
 from .observations import Observations
-from .run import preconditioner, sample_jointly, sample_latents
+from .run import sample_jointly, sample_latents
 from .target import prior_root
 
 _NAMES = {"nuts": "NUTS", "slice": "slice sampling"}
@@ -65,7 +65,7 @@ class SampledPosterior(ModelPosterior):
             hyper = _hyperparameter_problem(problem, seed)
             chains, mode = sample_jointly(hyper, settings, None, seed, workers)
             return SampledPosterior(problem, settings, seed, chains, mode)
-        sites = preconditioner(rule._solve(problem.prior, problem.density).posterior)
+        sites = rule._solve(problem.prior, problem.density).posterior.summary.positive_sites
         chains, settings = sample_latents(problem, sites, settings, seed, workers)
         return SampledPosterior(problem, settings, seed, chains, sites)
 

@@ -8,7 +8,7 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
 from ...errors import UnsupportedModelError, require
-from ...gaussian.base import MemoryBudget, Prior, SitePosterior, Sites
+from ...gaussian.base import MemoryBudget, Prior, Sites
 from ...likelihoods.density import Density
 from ...memory import require_memory
 from ...models.problem import Problem, Snapshot
@@ -44,13 +44,6 @@ def require_sampleable(
     shape, work = (settings._draws, *budget.shape), f"keeping {settings._draws:,} draws"
     held = copies * math.prod(budget.shape) * budget.shape[-1]
     require_memory(shape, _ARRAYS, budget.device, work, "num_samples", "Lower it", beside=held)
-
-
-def preconditioner(posterior: SitePosterior) -> Sites:
-    """Return the posterior's sites with negative precisions set to zero and the mean unchanged."""
-    summary = posterior.summary
-    precision = summary.sites.precision.clamp_min(0)
-    return Sites(precision, precision * summary.marginals.mean + summary.weights)
 
 
 def whiten(prior: Prior, sites: Sites) -> Whitened:
@@ -96,7 +89,8 @@ def sample_jointly(
         problem = hyper.problem(point := frame.point(z))
         return problem.prior, hyper.observed(problem), hyper.coordinates.log_prior(point)
 
-    sites = preconditioner(hyper.solve(hyper.problem(mode.point), mode.sites).found.posterior)
+    found = hyper.solve(hyper.problem(mode.point), mode.sites).found
+    sites = found.posterior.summary.positive_sites
     joint = Joint(model, sites)
 
     def sampler() -> tuple[MCMCKernel, Callable[[Params], Params]]:

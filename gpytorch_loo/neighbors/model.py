@@ -1,0 +1,249 @@
+"""What `neighbors=` asks for: choose the windows, score every block, and report the error."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import findings
+from ..diagnostics import Diagnostics
+from ..errors import UnsupportedModelError, warn
+from ..folding import FoldRequest
+from ..gaussian.base import Marginals, MemoryBudget
+from ..inference.rule import SiteRule
+from ..memory import TooLargeError
+from ..models.likelihood import is_gaussian
+from ..models.modules import gp_of
+from ..models.problem import Problem, Snapshot
+from ..models.routes import require_neighbor_memory
+from ..models.structure import evaluates_lazily
+from ..models.unstored import NOT_IN_PARTS, UnstoredSource
+from ..posteriors.base import Validated
+from ..posteriors.gaussian import GaussianPosterior
+from ..predictive.mixture import Term
+from ..validation.combine import combined
+from ..validation.estimate import Estimate, in_user_units
+from ..validation.estimator import Estimator, PosteriorKind, total_tolerance
+from ..validation.splits import Splits
+from ..validation.spread import standard_error
+from ..workers import Workers
+from .error import Measurement, measure
+from .geometry import Array
+from .windows import LEAST_BLOCK, Windows, each_of
+
+_NATS, _SHARE_OF_SE = 0.5, 0.1  # the error that is tolerated is the larger of these
+_MARGIN = 0.8  # of that error, since a sample only estimates the standard error
+_FIRST_COUNT = 64
+_DENSE_AT_ONCE, _DENSE_AT_MOST = 2048, 10_000  # rows, for which "auto" may take the dense route
+_MOST_COST = 2e7  # see `Measurement.cost`
+# How many times more a row's window, and a measurement, cost with twice the neighbours
+_COST_GROWTH, _EFFORT_GROWTH = 4, 8
+
+
+def require_neighbors(value: Any, inducing_points: Any, request: FoldRequest) -> int | str:
+    """Check the argument `neighbors`, and the others that can be checked without the model."""
+    if inducing_points is not None:
+        raise ValueError(
+            "neighbors approximates the dense model, and inducing_points replaces it. Remove one."
+        )
+    if request.needs_posterior:
+        raise ValueError(
+            "Correlated needs the posterior of all the rows, which neighbors never forms. Use a "
+            "Buffer, or remove neighbors."
+        )
+    if isinstance(value, str) and value == "auto":
+        return value
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1:
+        raise ValueError(
+            f"neighbors must be None, 'auto' or a number of rows, 1 or more, but is {value!r}."
+        )
+    return int(value)
+
+
+def require_suitable(snapshot: Snapshot, kind: PosteriorKind, estimator: Estimator) -> None:
+    """Refuse what `neighbors` cannot be combined with."""
+    if snapshot.in_rows:
+        raise ValueError(
+            "neighbors takes one latent value for each row. Remove it: a MultitaskKernel with "
+            "Gaussian noise is solved exactly by its structure."
+        )
+    if kind.rule is None or kind.hyperparameters != "fixed":
+        raise ValueError(
+            "neighbors works at fixed hyperparameters, with Gaussian noise, Laplace or EP. Remove "
+            "it, or remove hyperparameters= and inference='mcmc'."
+        )
+    if not estimator.works_in_windows:
+        raise ValueError(
+            "neighbors goes with method='auto', 'cavity' or 'exact', and no marginals. Remove one."
+        )
+
+
+def unstored_problem(snapshot: Snapshot) -> Problem:
+    """Bind the likelihood to the data, and read the kernel without evaluating it."""
+    gp = gp_of(snapshot.model)
+    if evaluates_lazily(gp, snapshot) is False:
+        raise UnsupportedModelError(NOT_IN_PARTS)
+
+    def admit(budget: MemoryBudget) -> None:
+        require_neighbor_memory(budget.shape, budget.device)
+
+    return snapshot.evaluate(
+        UnstoredSource(gp).prior(snapshot.data.inputs, admit, None), admit=admit
+    )
+
+
+class _Block(NamedTuple):
+    estimate: Estimate
+    posterior: Tensor  # the stacked means and variances of f given all the window's rows
+
+
+@dataclass(frozen=True)
+class NeighborModel(Validated):
+    """A problem whose prior is an `UnstoredPrior`. Inference runs in each window, never on all."""
+
+    problem: Problem
+    rule: SiteRule
+    neighbors: int | str
+    seed: int
+
+    @property
+    def name(self) -> str:
+        return self.rule._name
+
+    @property
+    def kind(self) -> PosteriorKind:
+        return PosteriorKind(self.rule, "fixed", is_gaussian(self.problem.likelihood))
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        return Diagnostics()
+
+    def cross_validate(self, estimator: Estimator, splits: Splits, workers: Workers) -> Estimate:
+        n, auto = self.problem.prior.shape[-1], self.neighbors == "auto"
+        dense = self._dense_fits(estimator, splits)
+        if (
+            (dense and n <= _DENSE_AT_ONCE)
+            if auto
+            else n <= max(int(self.neighbors) + 1, LEAST_BLOCK)
+        ):
+            return self._dense(estimator, splits, workers)
+        windows = Windows.of(self.problem, self.rule, splits, _coarseness(n), workers)
+        if not auto:
+            count = int(self.neighbors)
+            found = self._measure(windows, count, workers)
+        elif chosen := self._search(windows, dense and n <= _DENSE_AT_MOST, workers):
+            count, found = chosen
+        else:
+            return self._dense(estimator, splits, workers)
+        estimate = self._in_blocks(windows, count, estimator, workers)
+        scores = estimate.pointwise
+        se = standard_error(scores.where(splits.scored, 0), splits.scored.expand_as(scores), None)
+        far = ~(found.error <= (_SHARE_OF_SE * se.nan_to_num(0, 0)).clamp_min(_NATS))
+        figures: dict[str, Any] = {"count": count, "nats": float(found.error.max())}
+        return estimate.plus(
+            findings.NEIGHBORS(rows_measured=found.rows, **figures),
+            findings.FAR_FROM_DENSE(far.unsqueeze(-1).expand_as(scores), dense=dense, **figures),
+            approximation_error=found.error,
+        )
+
+    def _measure(self, windows: Windows, count: int, workers: Workers) -> Measurement:
+        return measure(windows, count, self.rule, self.problem.stacked, self.seed, workers)
+
+    def _search(
+        self, windows: Windows, dense: bool, workers: Workers
+    ) -> tuple[int, Measurement] | None:
+        """Double the neighbours until they suffice or cost too much. None means the dense route."""
+        n, count = self.problem.prior.shape[-1], _FIRST_COUNT
+        found = self._measure(windows, count, workers)
+        while True:
+            aim = (_MARGIN * _SHARE_OF_SE * found.standard_error).clamp(_NATS, _strict_aim(n))
+            if bool((found.error <= aim).all()):
+                return count, found
+            cost = _COST_GROWTH * found.cost
+            stuck = cost > _MOST_COST or count >= n
+            if dense and (stuck or n**3 <= n * cost + _EFFORT_GROWTH * found.effort):
+                return None
+            if stuck:
+                return count, found
+            try:
+                found = self._measure(windows, 2 * count, workers)
+            except TooLargeError:
+                return None if dense else (count, found)
+            count *= 2
+
+    def _dense_fits(self, estimator: Estimator, splits: Splits) -> bool:
+        try:
+            self._require_dense(estimator, splits)
+        except TooLargeError:
+            return False
+        return True
+
+    def _require_dense(self, estimator: Estimator, splits: Splits) -> None:
+        budget = self.problem.prior.budget
+        budget.require()
+        if not self.kind.exact_cavities:
+            budget.require_sweeps()
+        estimator.require_memory(budget, self.kind, splits)
+
+    def _dense(self, estimator: Estimator, splits: Splits, workers: Workers) -> Estimate:
+        self._require_dense(estimator, splits)
+        posterior = GaussianPosterior.solve(self.problem, self.rule, workers.progress)
+        for warning in posterior.diagnostics.warnings():
+            warn(warning)
+        return posterior.cross_validate(estimator, splits, workers)
+
+    def _in_blocks(
+        self, windows: Windows, count: int, estimator: Estimator, workers: Workers
+    ) -> Estimate:
+        """Score every block in its window, and put the rows back in order."""
+        problem, rule, blocks = self.problem, self.rule, windows.blocks(count)
+
+        def job(block: Array) -> _Block:
+            cv = windows.cross_validation(windows.around(block, count), len(block), rule, estimator)
+            estimate = estimator.estimate(cv).plus(*rule._diagnose(cv.found, cv.prior, cv.density))
+            estimate = combined([estimate], lambda parts: parts[0][..., : len(block)].clone())
+            posterior = torch.stack(cv.found.posterior.marginals)[..., : len(block)].clone()
+            return _Block(replace(estimate, terms=()), posterior)
+
+        each, posteriors = zip(*each_of(job, blocks, workers, "Scoring", len), strict=True)
+        rows = windows.index(np.concatenate(blocks))
+        places = rows.new_zeros(problem.prior.shape[-1])  # an unscored row takes the first's values
+        places[rows] = torch.arange(len(rows), device=rows.device)
+        estimate = combined(each, lambda parts: torch.cat(parts, -1)[..., places])
+        errors = [one.mc_error for one in each if one.mc_error is not None]
+        notes, law = _merged_notes(each, len(places)), problem.density.law
+        for warning in notes.without(findings.UNCORRECTED).warnings():
+            warn(warning)
+        estimate = estimate.plus(
+            diagnostics=Diagnostics((*notes, *estimate.diagnostics.flags, *problem.held_fixed)),
+            terms=() if law is None else (Term.of(law, estimate.latent),),
+            mc_error=torch.stack(errors).norm(dim=0) if errors else None,
+            basis="cavities" if estimate.basis == "cavities" else "other",
+        )
+        posterior = Marginals(*torch.cat(posteriors, -1)[..., places])
+        return in_user_units(problem, estimate, posterior, gaussian=self.kind.exact_cavities)
+
+
+def _merged_notes(estimates: tuple[Estimate, ...], n: int) -> Diagnostics:
+    """Return one note of each kind. The cavities' remaining errors add up over the windows."""
+    notes = Diagnostics(note for one in estimates for note in one.diagnostics.notes)
+    left = sum(note.figures["nats"] for note in notes.of(findings.UNCORRECTED))
+    kinds = {note.kind: note.within("windows") for note in notes.without(findings.UNCORRECTED)}
+    uncorrected = [findings.UNCORRECTED(nats=left)] * (left > total_tolerance(n))
+    return Diagnostics((*kinds.values(), *uncorrected))
+
+
+def _strict_aim(n: int) -> float:
+    """Larger windows cost little on few rows, so there "auto" aims below a tenth of `se`."""
+    return _NATS * max(1.0, n / _DENSE_AT_MOST) ** 2
+
+
+def _coarseness(n: int) -> float:
+    """Return a mean squared error of the scores that adds about a tenth of the aim to the total."""
+    aim = min(_strict_aim(n), max(_NATS, _SHARE_OF_SE * n**0.5 / 2))
+    return min(aim / 5, aim**2 / 100) / n
