@@ -1,6 +1,7 @@
 """The two calls that take a model as it is: `infer` and `loo`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -15,13 +16,14 @@ from .inference.ep import EP
 from .inference.laplace import Laplace
 from .inference.rule import SiteRule
 from .inference.variational import Variational
+from .memory import TooLargeError
 from .models.data import Arguments
 from .models.likelihood import is_gaussian
 from .models.problem import Problem, Snapshot
 from .models.read import check_reading, read_model
-from .models.routes import naming_routes
+from .models.routes import with_routes
 from .neighbors.model import NeighborModel, require_neighbors, require_suitable, unstored_problem
-from .posterior import Posterior, estimator_for
+from .posterior import Posterior
 from .posteriors.base import ModelPosterior, Validated
 from .posteriors.gaussian import GaussianPosterior
 from .posteriors.lists import require_alike, split_list
@@ -39,7 +41,7 @@ from .results.result import LOOResult
 from .seeding import offspring, seeded, without_gradients
 from .validation.estimator import Estimator, PosteriorKind
 from .validation.splits import Splits
-from .validator import Validator
+from .validator import Validator, estimator_for
 from .workers import Workers
 
 _INFERENCE: dict[str, SiteRule | MCMC] = {"laplace": Laplace(), "ep": EP(), "mcmc": MCMC()}
@@ -243,8 +245,8 @@ def _infer(
     with seeded(model, plan.seed):
         read = [read_model(one, plan.rule) for one in (split_list(given) if listed else [given])]
         if request.splits is not None and plan.neighbors is None:
-            with naming_routes(first := read[0][0], neighbors=plan.allows_neighbors(*read[0])):
-                first.least_budget.require()  # finding many buffers takes seconds
+            with plan.naming_routes(*read[0]):
+                read[0][0].least_budget.require()  # finding many buffers takes seconds
         folding = Folding.of_models([snapshot for snapshot, _ in read], request, None)
         problems = [
             plan.evaluate(*pair, estimator, layers)
@@ -322,9 +324,14 @@ class _Plan:
             )
         return PosteriorKind(rule, treatment_of(settings), exact)
 
-    def allows_neighbors(self, snapshot: Snapshot, rule: SiteRule) -> bool:
-        """Whether the inference and the hyperparameters are those that `neighbors` works with."""
-        return self.chains is None and self.kind(snapshot, rule).hyperparameters == "fixed"
+    @contextmanager
+    def naming_routes(self, snapshot: Snapshot, rule: SiteRule) -> Iterator[None]:
+        """Tell a user whose problem is too large which other routes would fit."""
+        try:
+            yield
+        except TooLargeError as error:
+            fixed = self.chains is None and self.kind(snapshot, rule).hyperparameters == "fixed"
+            raise with_routes(error, snapshot, neighbors=fixed) from None
 
     def by_neighbors(self, snapshot: Snapshot) -> bool:
         """Whether `neighbors` was given, and no structure gives the exact answer instead."""
@@ -362,7 +369,7 @@ class _Plan:
         if self.by_neighbors(snapshot):
             problem = unstored_problem(snapshot)
         else:
-            with naming_routes(snapshot, neighbors=self.allows_neighbors(snapshot, rule)):
+            with self.naming_routes(snapshot, rule):
                 problem = snapshot.evaluate(admit=admit, progress=self.workers.progress)
         check_reading(problem, own_inference=self.rule is None)
         return problem

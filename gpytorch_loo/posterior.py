@@ -8,7 +8,7 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
-from .errors import UnsupportedModelError, require_choice
+from .errors import UnsupportedModelError
 from .folding import Folding, FoldRequest
 from .inference.ep import EP
 from .marginals.corrections import require_kind
@@ -22,11 +22,10 @@ from .results.densities import MarginalDensities
 from .results.result import LOOResult
 from .seeding import without_gradients
 from .storage import read_format, with_format
-from .validation import METHODS
 from .validation.estimator import Estimator
 from .validation.marginals import require_marginal_memory, require_one_latent
 from .validation.waic import WAIC
-from .validator import Validator
+from .validator import Validator, estimator_for
 from .workers import Workers
 
 _KINDS: dict[str, Any] = {
@@ -35,22 +34,6 @@ _KINDS: dict[str, Any] = {
     "sampled": SampledPosterior,
     "refit": RefitPosterior,
 }
-
-
-def estimator_for(method: str, **options: Any) -> Estimator:
-    """Return the estimator that `method` names. An option that is None was not given."""
-    require_choice("method", method, tuple(METHODS))
-    given = {
-        name: value for name, value in options.items() if value is not None or name == "reweight"
-    }
-    for name in given:
-        takers = [key for key, kind in METHODS.items() if name in kind.__dataclass_fields__]
-        if method not in takers:
-            raise ValueError(
-                f"{name} applies to method={' or '.join(map(repr, takers))} alone, but method is "
-                f"{method!r}. Remove one."
-            )
-    return METHODS[method](name=method, **given)
 
 
 class Posterior(Validator[ModelPosterior]):

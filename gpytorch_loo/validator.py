@@ -1,13 +1,14 @@
-"""From the models of a call, each with its estimate, to one result."""
+"""Apply the estimator that a call names to each of its models, and build one result."""
 
 from collections.abc import Sequence
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
 
 from . import findings
 from .diagnostics import Diagnostics
+from .errors import require_choice
 from .folding import Folding
 from .models.modules import never_fitted, unusual_parameters
 from .models.row_parameters import rows_with_parameters
@@ -15,6 +16,7 @@ from .posteriors.base import Validated
 from .posteriors.lists import share_rows
 from .results.result import LOOResult
 from .seeding import without_gradients
+from .validation import METHODS
 from .validation.combine import averaged, joined
 from .validation.estimate import Estimate, observed_rows, predictive_of
 from .validation.estimator import Estimator
@@ -22,6 +24,22 @@ from .validation.splits import Splits
 from .workers import Workers
 
 Part = TypeVar("Part", bound=Validated)
+
+
+def estimator_for(method: str, **options: Any) -> Estimator:
+    """Return the estimator that `method` names. An option that is None was not given."""
+    require_choice("method", method, tuple(METHODS))
+    given = {
+        name: value for name, value in options.items() if value is not None or name == "reweight"
+    }
+    for name in given:
+        takers = [key for key, kind in METHODS.items() if name in kind.__dataclass_fields__]
+        if method not in takers:
+            raise ValueError(
+                f"{name} applies to method={' or '.join(map(repr, takers))} alone, but method is "
+                f"{method!r}. Remove one."
+            )
+    return METHODS[method](name=method, **given)
 
 
 class Validator(Generic[Part]):

@@ -18,7 +18,8 @@ def spans(n: int, width: int, device: torch.device, least: int = 64) -> list[sli
 def _spans(features: Tensor, batch: tuple[int, ...]) -> list[slice]:
     n, m = features.shape[-2:]
     shape = torch.Size(torch.broadcast_shapes(features.shape[:-2], batch))
-    return spans(n, m * shape.numel(), features.device)
+    # Each slice also passes over an m x m matrix, so it needs about as many rows as that has.
+    return spans(n, m * shape.numel(), features.device, max(64, m // 2))
 
 
 def gram(features: Tensor, weights: Tensor, *, ticks: bool = False) -> Tensor:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
 
 import torch
 from gpytorch import kernels
@@ -23,16 +22,10 @@ def require_neighbor_memory(shape: tuple[int, ...], device: torch.device) -> Non
     require_memory(shape, _NEIGHBOR_VECTORS, device, "scoring by neighbours")
 
 
-@contextmanager
-def naming_routes(snapshot: Snapshot, *, neighbors: bool = False) -> Iterator[None]:
+def with_routes(error: TooLargeError, snapshot: Snapshot, *, neighbors: bool) -> TooLargeError:
     """Add the routes that fit to a refusal. `neighbors` says whether the request allows those."""
-    try:
-        yield
-    except TooLargeError as error:
-        if not snapshot.source.dense:
-            raise
-        remedy = " ".join([*_routes(snapshot, neighbors), error.remedy])
-        raise TooLargeError(error.cause, remedy) from None
+    routes = _routes(snapshot, neighbors) if snapshot.source.dense else ()
+    return TooLargeError(error.cause, " ".join([*routes, error.remedy]))
 
 
 def _routes(snapshot: Snapshot, neighbors: bool) -> Iterator[str]:

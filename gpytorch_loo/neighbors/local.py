@@ -7,19 +7,20 @@ import torch
 from torch import Tensor
 
 from ..errors import NumericalError
-from ..gaussian.base import MemoryBudget
 from ..gaussian.dense import DensePrior
-from ..gaussian.low_rank import LowRankBudget, LowRankPrior
+from ..gaussian.low_rank import LowRankPrior
 from ..gaussian.triangular import jittered_root
+from ..memory import TooLargeError, require_memory
 from ..models.terms import Index
 from ..models.unstored import UnstoredPrior
 from .geometry import Array, Geometry
 
 WindowPrior = DensePrior | LowRankPrior
 
-_LEAST_POINTS, _MOST_POINTS = 24, 1536
+_LEAST_POINTS, _MOST_POINTS = 24, 2048
 _ROWS_A_POINT = 4  # with fewer rows to an inducing point, the dense matrix is as cheap
-_MOST_DENSE = 6000  # rows, above which the most points are used even if they are too few
+_DENSE_COPIES, _FEATURE_COPIES = 5, 4
+_REMEDY = "Pass a smaller number as neighbors"
 _CHECKED_ROWS = 128
 _HARM = 0.15  # an empirical factor. The error that is reported does not rest on it.
 _COARSER = 0.6  # the share of the points that the next trial keeps
@@ -38,11 +39,12 @@ class LocalPart:
         return matrix if trend is None else matrix - trend[..., rows, :] @ trend[..., columns, :].mT
 
     def prior(
-        self, geometry: Geometry, rows: Array, precision: Tensor, error: float
+        self, geometry: Geometry, rows: Array, precision: Tensor, error: float, most_dense: float
     ) -> WindowPrior:
         """Return the cheapest prior whose scores should have a mean squared `error` at most.
 
         `rows` are the window's among all the rows, and `precision` is about that of their sites.
+        A dense prior may have up to `most_dense` rows.
         """
         mean, n = self.kernel.mean, len(rows)
         checked = torch.arange(0, n, max(1, n // _CHECKED_ROWS), device=mean.device)
@@ -55,18 +57,17 @@ class LocalPart:
                 break
             # What the points miss is shared by about n / count rows, but counts as independent.
             missed = self._explained(checked, points, root)[1] * precision[..., checked]
-            enough = _HARM * float(missed.square().mean(-1).max()) * n / len(points) <= error
-            if enough or (best is None and n > _MOST_DENSE):
-                best = points, root
-            if not enough:
+            if not _HARM * float(missed.square().mean(-1).max()) * n / len(points) <= error:
                 break
+            best = points, root
             count = math.floor(_COARSER * len(points))
         if best is None:
-            MemoryBudget(mean.shape, mean.device).require("a window of neighbours")
+            if n > most_dense:
+                raise TooLargeError(f"A window of {n:,} rows is too slow.", _REMEDY)
+            _require_window((*mean.shape, n), _DENSE_COPIES, mean.device)
             matrix, trend = self.kernel.matrix(), self.trend
             return DensePrior(mean, matrix if trend is None else matrix - trend @ trend.mT)
-        budget = LowRankBudget(mean.shape, mean.device, features=4 * len(best[0]))
-        budget.require("a window of neighbours")
+        _require_window((*mean.shape, len(best[0])), _FEATURE_COPIES, mean.device)
         return LowRankPrior(mean, *self._explained(slice(None), *best))
 
     def _explained(self, rows: Index, points: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
@@ -76,6 +77,10 @@ class LocalPart:
         if self.trend is not None:
             variance = variance - self.trend[..., rows, :].square().sum(-1)
         return features.contiguous(), (variance - features.square().sum(-1)).clamp_min(0)
+
+
+def _require_window(shape: tuple[int, ...], copies: int, device: torch.device) -> None:
+    require_memory(shape, copies, device, "a window of neighbours", "neighbors", _REMEDY)
 
 
 def with_trend(local: WindowPrior, mean: Tensor, features: Tensor) -> WindowPrior:

@@ -40,6 +40,8 @@ _NATS, _SHARE_OF_SE = 0.5, 0.1  # the error that is tolerated is the larger of t
 _MARGIN = 0.8  # of that error, since a sample only estimates the standard error
 _FIRST_COUNT = 64
 _DENSE_AT_ONCE, _DENSE_AT_MOST = 2048, 10_000  # rows, for which "auto" may take the dense route
+_MOST_DENSE = 8192  # rows of a window, in the search
+_LARGE_WINDOW, _DENSE_WINDOWS = 1500, 4
 _MOST_COST = 2e7  # see `Measurement.cost`
 # How many times more a row's window, and a measurement, cost with twice the neighbours
 _COST_GROWTH, _EFFORT_GROWTH = 4, 8
@@ -135,6 +137,10 @@ class NeighborModel(Validated):
         windows = Windows.of(self.problem, self.rule, splits, _coarseness(n), workers)
         if not auto:
             count = int(self.neighbors)
+            # Measuring the error of such large windows would cost more than the dense answer.
+            rows = len(windows.around(windows.blocks(count)[0], count))
+            if dense and rows > _LARGE_WINDOW and n < _DENSE_WINDOWS * rows:
+                return self._dense(estimator, splits, workers)
             found = self._measure(windows, count, workers)
         elif chosen := self._search(windows, dense and n <= _DENSE_AT_MOST, workers):
             count, found = chosen
@@ -171,7 +177,7 @@ class NeighborModel(Validated):
             if stuck:
                 return count, found
             try:
-                found = self._measure(windows, 2 * count, workers)
+                found = self._measure(replace(windows, most_dense=_MOST_DENSE), 2 * count, workers)
             except TooLargeError:
                 return None if dense else (count, found)
             count *= 2

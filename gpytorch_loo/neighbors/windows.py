@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar, cast
@@ -50,6 +51,7 @@ class Windows:
 
     Attributes:
         coarseness: The mean squared error of a score that a window's inducing points may add.
+        most_dense: The most rows that a window may have if inducing points do not suit it.
     """
 
     prior: UnstoredPrior
@@ -60,6 +62,7 @@ class Windows:
     coarseness: float
     trend: Trend | None = None
     evidence: _Evidence | None = None
+    most_dense: float = math.inf
 
     @staticmethod
     def of(
@@ -131,8 +134,9 @@ class Windows:
         index = self.index(rows)
         features = self.trend.features(index) if self.trend else None
         part = LocalPart(self.prior.at_rows(index), features)
+        precision = self.precision[..., index]
         return part.prior(
-            self.geometry, rows, self.precision[..., index], self.coarseness
+            self.geometry, rows, precision, self.coarseness, self.most_dense
         ), features
 
     def _given_outside(

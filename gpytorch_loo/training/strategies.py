@@ -15,6 +15,7 @@ from ..gaussian.base import Prior, Sites
 from ..inference.ep import EP
 from ..inference.laplace import Laplace
 from ..inference.rule import Approximation, IterativeRule
+from ..memory import TooLargeError
 from ..models.copies import Float64View, detached_copy, device_of, dtype_of
 from ..models.data import TrainingData, as_inputs, same_values, training_data, with_labels
 from ..models.forward import join, rows_of
@@ -30,7 +31,7 @@ from ..models.likelihood import (
 from ..models.outputs import row_density
 from ..models.problem import Problem, Snapshot
 from ..models.read import adapter_for
-from ..models.routes import naming_routes
+from ..models.routes import with_routes
 from ..models.sites import HoldsSites
 from ..posteriors.gaussian import GaussianPosterior
 from ..seeding import without_gradients
@@ -249,8 +250,11 @@ class SiteStrategy(_VariationalStrategy, HoldsSites):
         keep_graph = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.set_grad_enabled(keep_graph):
             view = Float64View(self.model, self.likelihood)
-            with naming_routes(snapshot := _snapshot(view.model, view.likelihood, data)):
+            snapshot = _snapshot(view.model, view.likelihood, data)
+            try:
                 problem = snapshot.evaluate()
+            except TooLargeError as error:
+                raise with_routes(error, snapshot, neighbors=False) from None
             view.write_back()
             prior = problem.prior.detach()
             found = self._infer(problem.with_prior(prior))
