@@ -24,6 +24,7 @@ from gpytorch import kernels, likelihoods
 import gpytorch_loo as gloo
 from tests.models import Exact, Prior, Variational, half_t, rbf, trainable
 
+from .structures import Tasks
 from .timing import table_row
 
 MOST_SECONDS, ROOMY, COLUMNS = 2.0, 1.5, 5
@@ -146,6 +147,7 @@ class Case(NamedTuple):
 
 
 SPECTRAL = partial(kernels.SpectralMixtureKernel, 4, ard_num_dims=COLUMNS)
+FEATURES = partial(kernels.RFFKernel, 128, COLUMNS)
 PERIODIC = partial(kernels.PeriodicKernel, ard_num_dims=COLUMNS)
 LAPLACE = partial(classifier, inference="laplace")
 CASES = {
@@ -158,6 +160,8 @@ CASES = {
     "Dense, EP, 10 groups": Case(partial(classifier, folds=10), 1500),
     "Dense, Laplace, 50 groups": Case(partial(LAPLACE, folds=50), 1500),
     "Dense, Student-t, Laplace": Case(partial(robust, inference="laplace", method="cavity"), 1500),
+    "Kronecker, 20 tasks": Case(lambda n: partial(gloo.loo, Tasks(n)), 1000),
+    "256 random features": Case(partial(regression, kernel=FEATURES), 100_000, 1),
     "Splits: forecasts, Gaussian": Case(partial(with_splits, regression, "future"), 1500),
     "Splits: forecasts, Laplace": Case(partial(with_splits, LAPLACE, "future"), 1500),
     "Splits: buffers, Laplace": Case(partial(with_splits, LAPLACE, "buffer"), 1500),

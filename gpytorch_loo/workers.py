@@ -20,6 +20,7 @@ from .storage import CodePickler
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
+_MOST_RUNS = 64
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,27 @@ class Workers:
                 yield answer
             for _ in elsewhere or ():  # lets joblib finish
                 pass
+
+    def map_in_runs(
+        self,
+        job: Callable[[Item], Answer],
+        items: Sequence[Item],
+        description: str,
+        points: Callable[[Item], int],
+    ) -> list[Answer]:
+        """Do as `map` does for many small items. A worker unpickles the job once a run."""
+
+        def work(run: Sequence[Item]) -> list[Answer]:
+            answers = []
+            for item in run:
+                answers.append(job(item))
+                tick(points(item))
+            return answers
+
+        length = -(-len(items) // _MOST_RUNS)
+        runs = [items[start : start + length] for start in range(0, len(items), length)]
+        each = self.map(work, runs, description, "point", lambda run: sum(map(points, run)))
+        return [answer for answers in each for answer in answers]
 
     def _spread(self, job: Callable[[Item], Answer], items: Sequence[Item]) -> Iterator[Answer]:
         try:  # as an array, which joblib maps into memory or sends to each machine once

@@ -4,11 +4,13 @@ import copy
 
 import pytest
 import torch
+from gpytorch.kernels import LinearKernel
 from gpytorch.likelihoods import GaussianLikelihood
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import gpytorch_loo as gloo
 from tests.models import METHODS, Exact, Prior, close, double, rbf, trainable
+from tests.models.test_structures import LOW_RANK, PRODUCTS
 from tests.problems import PAIRS, problem
 from tests.tiers import alternating
 
@@ -52,6 +54,25 @@ def test_nor_on_the_paths_for_conflicting_outliers(method):
     with torch.device("meta"):
         result = gloo.loo(model, likelihood, x, y, inference=method)
         assert str(result) == str(expected)
+    close(result.pointwise, expected.pointwise)
+
+
+@pytest.mark.parametrize("path", ["neighbors", "interpolation", "grid", "tasks", "nearby"])
+def test_nor_for_many_rows(path):
+    x, y, likelihood, _ = problem("probit", 300)
+    arguments, options = (Prior(rbf(0.05) + LinearKernel()), likelihood, x[:, :1], y), {}
+    if path == "neighbors":
+        options = {"inference": "ep", "method": "cavity", "neighbors": 64}
+    elif path == "nearby":
+        options = {"inference": "ep", "splits": gloo.splits.Future(x[:, 0], min_train=280)}
+    elif path == "interpolation":
+        arguments = [Exact(x, y, GaussianLikelihood(), LOW_RANK["fine grid"](x))]
+    else:
+        arguments = [PRODUCTS[path]()]
+        options = {"groups": torch.arange(len(arguments[0].train_inputs[0])) // 2}
+    expected = gloo.loo(*arguments, **options)
+    with torch.device("meta"):
+        result = gloo.loo(*arguments, **options)
     close(result.pointwise, expected.pointwise)
 
 

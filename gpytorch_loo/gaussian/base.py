@@ -21,6 +21,7 @@ from .members import Members
 from .triangular import diagonal, fold_product, submatrix, times
 
 _MATRICES = 5  # the prior, the factor, the covariance, its square, and one fold's factor
+_BLOCK_COPIES = 12  # of the covariance among a fold's rows, with the indices of its entries
 _STAGE_MATRICES = 3  # the prior, the factor and the covariance of the past
 _MIXTURE_MATRICES = 8  # the five above, the prior at the model's hyperparameters, and a gradient's
 # vectors of n entries that a chunk needs for each fold, and for each row that a fold removes
@@ -411,6 +412,17 @@ class LeanBudget(MemoryBudget):
     def mixture_entries(self) -> int:
         return self._dense.mixture_entries
 
+    @property
+    def _covariance_entries(self) -> int:
+        """How many values the posterior's `covariance` adds to `entries`."""
+        return 0
+
+    def require_folds(self, size: int) -> None:
+        if (width := size * self.outputs) > 1:
+            words = f"holding out {size:,} points", "A group", "Use smaller groups"
+            shape, held = (*self.shape[:-1], width, width), self.entries + self._covariance_entries
+            require_memory(shape, _BLOCK_COPIES, self.device, *words, beside=held)
+
     def require_sequences(self) -> None:
         self._dense.require("predicting from the kept rows")
 
@@ -420,10 +432,11 @@ class LeanBudget(MemoryBudget):
     def require_updates(self, size: int) -> None:
         work, remedy = "correcting the cavities", "Use method='cavity', or fewer rows"
         require_memory(self._matrix, _MATRICES, self.device, work, remedy=remedy)
+        self._dense.require_folds(size)
 
     def cavities(self, size: int) -> int:
         entries = _STACK_MATRICES * math.prod(self.shape[:-1]) * (size * self.outputs) ** 2
-        room = spare_entries((self.entries,), 1, self.device) / 4
+        room = spare_entries((self.entries + self._covariance_entries,), 1, self.device) / 4
         return max(1, int(min(_STACK_ENTRIES, room) // entries))
 
 

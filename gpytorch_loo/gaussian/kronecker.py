@@ -2,8 +2,7 @@
 
 The site precisions T may vary with the last factor's index only. Then T^(1/2) K T^(1/2) is a
 Kronecker product too, and its eigendecomposition Q diag(e) Q' is that of its factors. The posterior
-covariance is T^(-1/2) Q diag(e / (1 + e)) Q' T^(-1/2) (Saatçi 2011, chapter 5). Any other sites
-take the dense route.
+covariance is T^(-1/2) Q diag(e / (1 + e)) Q' T^(-1/2). Other sites take the dense route.
 """
 
 import functools
@@ -16,7 +15,6 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..memory import require_memory
 from .base import (
     Covariance,
     LeanBudget,
@@ -36,7 +34,6 @@ from .triangular import diagonal, kronecker
 
 _FACTOR_COPIES = 6  # the factor, its eigenvectors and their squares, and LAPACK's work space
 _VECTORS, _BLOCKS = 60, 24  # arrays with a value, and with a c x c block, for each row
-_FOLD_COPIES = 12  # of a fold's block, with the indices of its entries
 _GATHER_COST = 25  # of reading an entry by its index, in multiplications
 _SAME = 1e-12  # the relative difference up to which two sites count as equal
 
@@ -53,11 +50,6 @@ class KroneckerBudget(LeanBudget):
         rows = self.shape[-1] * self.outputs * (_VECTORS + _BLOCKS * self.outputs)
         factors = _FACTOR_COPIES * sum(size**2 for size in self.sizes)
         return math.prod(self.shape[:-1]) * (rows + factors)
-
-    def require_folds(self, size: int) -> None:
-        shape = (*self.shape[:-1], size * self.outputs, size * self.outputs)
-        words = f"holding out {size:,} points", "A group", "Use smaller groups"
-        require_memory(shape, _FOLD_COPIES, self.device, *words, beside=self.entries)
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,10 @@ class UnstoredBudget(LeanBudget):
     def entries(self) -> int:
         return math.prod(self.shape) * (self.rank + _VECTORS)
 
+    @property
+    def _covariance_entries(self) -> int:
+        return math.prod(self._matrix)
+
     def require_sweeps(self) -> None:
         width = _SWEEP_MATRICES * self.rank + _SWEEP_VECTORS
         require_memory((*self.shape, width), 1, self.device, "dense inference")

@@ -19,11 +19,12 @@ from ..inference.rule import Exact, SiteRule
 from ..validation.cavity import CavityLOO
 from ..workers import Workers
 from .geometry import Array
-from .windows import Windows, each_of
+from .windows import Windows
 
 _LEAST_BLOCKS, _MOST_BLOCKS, _SHARE = 12, 32, 0.01
 _WIDER, _MOST_GROWTH = 4, 2.5  # the reference's neighbours, and its rows, over the window's
-_FINER = 16  # how many times less error the reference's inducing points may add
+_FINER = 6  # how many times less error the reference's inducing points may add
+_TOLERANCE = 1e-4
 _DISTANT = 8  # the window's rows, for each distant row of either kind
 _POOL, _PROBES = 2**15, 8  # rows among which correlated ones are sought, and for how many rows
 
@@ -53,12 +54,12 @@ def measure(
     places = (np.arange(size) + np.random.default_rng(seed).random()) * len(blocks) / size
     # A window's error is much the same under EP as under Laplace's method, which costs less.
     if not isinstance(rule, Exact) and density.log_concave and density.smooth:
-        rule = Laplace()
+        rule = Laplace(_TOLERANCE)
 
     def job(block: Array) -> _Sample:
         return _enlarged(windows, block, count, rule, seed)
 
-    samples = each_of(job, [blocks[int(k)] for k in places], workers, "Measuring the error", len)
+    samples = workers.map_in_runs(job, [blocks[int(k)] for k in places], "Measuring the error", len)
     each = [sample.scores.sum(-2) if stacked else sample.scores for sample in samples]
     each = [scores.nan_to_num(0, 0, 0) for scores in each]  # such rows are flagged anyway
     narrow, middle, wide = torch.cat(each, -1)
@@ -104,10 +105,8 @@ def _distant(windows: Windows, block: Array, window: Array, count: int, seed: in
 
     They reveal what no wider neighbourhood would, such as the same season of other years.
     """
-    prior, random = (
-        (windows.trend.others if windows.trend else windows.prior),
-        np.random.default_rng([seed, block[0]]),
-    )
+    prior = windows.trend.others if windows.trend else windows.prior
+    random = np.random.default_rng([seed, block[0]])
     pool = random.choice(prior.shape[-1], min(prior.shape[-1], _POOL), replace=False)
     if len(pool := pool[~np.isin(pool, window)]) <= 2 * count:
         return pool

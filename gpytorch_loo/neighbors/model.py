@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -28,21 +29,26 @@ from ..posteriors.gaussian import GaussianPosterior
 from ..predictive.mixture import Term
 from ..validation.combine import combined
 from ..validation.estimate import Estimate, in_user_units
-from ..validation.estimator import Estimator, PosteriorKind, total_tolerance
+from ..validation.estimator import Estimator, PosteriorKind
 from ..validation.splits import Splits
 from ..validation.spread import standard_error
 from ..workers import Workers
 from .error import Measurement, measure
 from .geometry import Array
-from .windows import LEAST_BLOCK, Windows, each_of
+from .preparation import prepare
+from .windows import LEAST_BLOCK, USUAL_COUNT, Windows
 
 _NATS, _SHARE_OF_SE = 0.5, 0.1  # the error that is tolerated is the larger of these
-_MARGIN = 0.8  # of that error, since a sample only estimates the standard error
-_FIRST_COUNT = 64
-_DENSE_AT_ONCE, _DENSE_AT_MOST = 2048, 10_000  # rows, for which "auto" may take the dense route
-_MOST_DENSE = 8192  # rows of a window, in the search
+_MARGIN = 0.9  # of that error, since a sample only estimates the standard error
+_FEW_ROWS = 10_000  # up to which "auto" has its strictest aim
+_DENSE_AT_ONCE = 2048  # rows, up to which "auto" takes the dense route
+_MOST_DENSE = 8192  # rows of any window that the search tries
+# For a given number of neighbours, the dense route replaces windows of over this many rows, if the
+# data are at most `_DENSE_WINDOWS` times as many.
 _LARGE_WINDOW, _DENSE_WINDOWS = 1500, 4
-_MOST_COST = 2e7  # see `Measurement.cost`
+# The search may spend `_MOST_COST` on each row (see `Measurement.cost`). If the error is within
+# `_NEAR` times the aim, it may spend `_MOST_EFFORT` in all instead.
+_MOST_COST, _MOST_EFFORT, _NEAR = 2e7, 1e13, 8
 # How many times more a row's window, and a measurement, cost with twice the neighbours
 _COST_GROWTH, _EFFORT_GROWTH = 4, 8
 
@@ -99,6 +105,12 @@ def unstored_problem(snapshot: Snapshot) -> Problem:
     )
 
 
+class _Choice(NamedTuple):
+    windows: Windows
+    neighbors: int
+    found: Measurement
+
+
 class _Block(NamedTuple):
     estimate: Estimate
     posterior: Tensor  # the stacked means and variances of f given all the window's rows
@@ -126,26 +138,10 @@ class NeighborModel(Validated):
         return Diagnostics()
 
     def cross_validate(self, estimator: Estimator, splits: Splits, workers: Workers) -> Estimate:
-        n, auto = self.problem.prior.shape[-1], self.neighbors == "auto"
         dense = self._dense_fits(estimator, splits)
-        if (
-            (dense and n <= _DENSE_AT_ONCE)
-            if auto
-            else n <= max(int(self.neighbors) + 1, LEAST_BLOCK)
-        ):
+        if (chosen := self._choose(splits, dense, workers)) is None:
             return self._dense(estimator, splits, workers)
-        windows = Windows.of(self.problem, self.rule, splits, _coarseness(n), workers)
-        if not auto:
-            count = int(self.neighbors)
-            # Measuring the error of such large windows would cost more than the dense answer.
-            rows = len(windows.around(windows.blocks(count)[0], count))
-            if dense and rows > _LARGE_WINDOW and n < _DENSE_WINDOWS * rows:
-                return self._dense(estimator, splits, workers)
-            found = self._measure(windows, count, workers)
-        elif chosen := self._search(windows, dense and n <= _DENSE_AT_MOST, workers):
-            count, found = chosen
-        else:
-            return self._dense(estimator, splits, workers)
+        windows, count, found = chosen
         estimate = self._in_blocks(windows, count, estimator, workers)
         scores = estimate.pointwise
         se = standard_error(scores.where(splits.scored, 0), splits.scored.expand_as(scores), None)
@@ -157,30 +153,43 @@ class NeighborModel(Validated):
             approximation_error=found.error,
         )
 
-    def _measure(self, windows: Windows, count: int, workers: Workers) -> Measurement:
-        return measure(windows, count, self.rule, self.problem.stacked, self.seed, workers)
+    def _choose(self, splits: Splits, dense: bool, workers: Workers) -> _Choice | None:
+        """Return the windows to score in, or None for the dense route. That fits if `dense`."""
+        n, count = self.problem.prior.shape[-1], self.neighbors
+        if n <= (_DENSE_AT_ONCE * dense if isinstance(count, str) else max(count + 1, LEAST_BLOCK)):
+            return None
+        windows = prepare(self.problem, self.rule, splits, _likely_aim(n), workers)
+        if isinstance(count, str):
+            return self._search(windows, dense and n**3 <= _MOST_EFFORT, workers)
+        rows = len(windows.around(windows.blocks(count)[0], count))
+        if dense and rows > _LARGE_WINDOW and n < _DENSE_WINDOWS * rows:
+            return None
+        return self._measured(windows, count, workers)
 
-    def _search(
-        self, windows: Windows, dense: bool, workers: Workers
-    ) -> tuple[int, Measurement] | None:
-        """Double the neighbours until they suffice or cost too much. None means the dense route."""
-        n, count = self.problem.prior.shape[-1], _FIRST_COUNT
-        found = self._measure(windows, count, workers)
+    def _measured(self, windows: Windows, count: int, workers: Workers) -> _Choice:
+        windows, stacked = windows.refined(count), self.problem.stacked
+        found = measure(windows, count, self.rule, stacked, self.seed, workers)
+        return _Choice(replace(windows, most_dense=math.inf), count, found)
+
+    def _search(self, windows: Windows, dense: bool, workers: Workers) -> _Choice | None:
+        """Double the neighbours until they suffice or cost too much."""
+        n, choice = self.problem.prior.shape[-1], self._measured(windows, USUAL_COUNT, workers)
+        windows = replace(windows, most_dense=_MOST_DENSE)
         while True:
-            aim = (_MARGIN * _SHARE_OF_SE * found.standard_error).clamp(_NATS, _strict_aim(n))
-            if bool((found.error <= aim).all()):
-                return count, found
-            cost = _COST_GROWTH * found.cost
-            stuck = cost > _MOST_COST or count >= n
+            _, count, found = choice
+            aim = (_MARGIN * _SHARE_OF_SE * found.standard_error).clamp_min(_NATS)
+            if (excess := float((found.error / aim.clamp_max(_strict_aim(n))).max())) <= 1:
+                return choice
+            cost, near = _COST_GROWTH * found.cost, excess <= _NEAR
+            stuck = count >= n or cost > max(_MOST_COST, near * _MOST_EFFORT / n)
             if dense and (stuck or n**3 <= n * cost + _EFFORT_GROWTH * found.effort):
                 return None
             if stuck:
-                return count, found
+                return choice
             try:
-                found = self._measure(replace(windows, most_dense=_MOST_DENSE), 2 * count, workers)
+                choice = self._measured(windows, 2 * count, workers)
             except TooLargeError:
-                return None if dense else (count, found)
-            count *= 2
+                return None if dense else choice
 
     def _dense_fits(self, estimator: Estimator, splits: Splits) -> bool:
         try:
@@ -216,13 +225,13 @@ class NeighborModel(Validated):
             posterior = torch.stack(cv.found.posterior.marginals)[..., : len(block)].clone()
             return _Block(replace(estimate, terms=()), posterior)
 
-        each, posteriors = zip(*each_of(job, blocks, workers, "Scoring", len), strict=True)
+        each, posteriors = zip(*workers.map_in_runs(job, blocks, "Scoring", len), strict=True)
         rows = windows.index(np.concatenate(blocks))
         places = rows.new_zeros(problem.prior.shape[-1])  # an unscored row takes the first's values
         places[rows] = torch.arange(len(rows), device=rows.device)
         estimate = combined(each, lambda parts: torch.cat(parts, -1)[..., places])
         errors = [one.mc_error for one in each if one.mc_error is not None]
-        notes, law = _merged_notes(each, len(places)), problem.density.law
+        notes, law = _merged_notes(each, windows.tolerance), problem.density.law
         for warning in notes.without(findings.UNCORRECTED).warnings():
             warn(warning)
         estimate = estimate.plus(
@@ -235,21 +244,20 @@ class NeighborModel(Validated):
         return in_user_units(problem, estimate, posterior, gaussian=self.kind.exact_cavities)
 
 
-def _merged_notes(estimates: tuple[Estimate, ...], n: int) -> Diagnostics:
+def _merged_notes(estimates: tuple[Estimate, ...], tolerance: float) -> Diagnostics:
     """Return one note of each kind. The cavities' remaining errors add up over the windows."""
     notes = Diagnostics(note for one in estimates for note in one.diagnostics.notes)
     left = sum(note.figures["nats"] for note in notes.of(findings.UNCORRECTED))
     kinds = {note.kind: note.within("windows") for note in notes.without(findings.UNCORRECTED)}
-    uncorrected = [findings.UNCORRECTED(nats=left)] * (left > total_tolerance(n))
+    uncorrected = [findings.UNCORRECTED(nats=left)] * (left > tolerance)
     return Diagnostics((*kinds.values(), *uncorrected))
 
 
 def _strict_aim(n: int) -> float:
-    """Larger windows cost little on few rows, so there "auto" aims below a tenth of `se`."""
-    return _NATS * max(1.0, n / _DENSE_AT_MOST) ** 2
+    """Larger windows cost little on few rows, so there "auto" aims well below the tolerance."""
+    return _NATS / 2 * max(1.0, n / _FEW_ROWS) ** 2
 
 
-def _coarseness(n: int) -> float:
-    """Return a mean squared error of the scores that adds about a tenth of the aim to the total."""
-    aim = min(_strict_aim(n), max(_NATS, _SHARE_OF_SE * n**0.5 / 2))
-    return min(aim / 5, aim**2 / 100) / n
+def _likely_aim(n: int) -> float:
+    """Return the aim before `se` is known, for scores with a standard deviation of a half."""
+    return min(_strict_aim(n), max(_NATS, _SHARE_OF_SE * n**0.5 / 2))

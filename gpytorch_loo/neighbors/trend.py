@@ -37,6 +37,10 @@ class Information(NamedTuple):
         solved = local.solve(columns * summary.sites.precision).weights
         return Information(solved.movedim(0, -2) @ features, times(features.mT, summary.weights))
 
+    def plus(self, other: "Information") -> "Information":
+        """Add what other rows say."""
+        return Information(self.precision + other.precision, self.shift + other.shift)
+
     def minus(self, other: "Information") -> "Information":
         """Take away what a part of the rows says."""
         return Information(self.precision - other.precision, self.shift - other.shift)

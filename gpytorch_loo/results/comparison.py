@@ -129,7 +129,7 @@ def compare(
     table["flagged"] = [one.flagged for one in each]
     alarms = _kinds(each) + _unfair(each)
     selection, by_chance = _selection(table["elpd"].tolist())
-    table.attrs["notes"] = [*_differences(table, best), *selection, *alarms, *_caveats(each)]
+    table.attrs["notes"] = [*_differences(table, each), *selection, *alarms, *_caveats(each)]
     if alarms := selection * by_chance + alarms:
         warn(ReliabilityWarning(" ".join(alarms)))
     return table
@@ -139,14 +139,16 @@ def _listed(names: list[Hashable]) -> str:
     return listed(list(map(repr, names)), _MAX_NAMES)
 
 
-def _differences(table: pd.DataFrame, best: Entrant) -> list[str]:
-    others, notes = table.iloc[1:], []
+def _differences(table: pd.DataFrame, each: list[Entrant]) -> list[str]:
+    best, others, notes = each[0], table.iloc[1:], []
     size = -others["elpd_diff"]
     small = size < SMALL
     unsure = ~small & (size < _ERRORS * others["se_diff"])
+    errors = [best.approximation_error + one.approximation_error for one in each[1:]]
     for mask, reason in (
         (small, f"under {SMALL:g} nats"),
         (unsure, f"within {_ERRORS:g} standard errors"),
+        (~small & ~unsure & (size < errors), "within the error that `neighbors` leaves"),
     ):
         if mask.any():
             notes.append(

@@ -76,6 +76,7 @@ class Entrant:
     observed: Tensor
     p_loo: float
     flagged: int
+    approximation_error: float  # zero without `neighbors`
     fails: bool  # whether its estimator is past the point where that fails
     treatment: Treatment
     groups: Tensor | None
@@ -151,6 +152,7 @@ def _members(name: Hashable, result: LOOResult, device: torch.device) -> list[En
             observed[index],
             float(p_loo[index]),
             int(flagged[index]),
+            0.0 if (error := result.approximation_error) is None else float(error[index]),
             bool(result._diagnostics.of(*findings.ESTIMATOR_FAILS)),
             treatment,
             None if result._groups is None else result._groups.to(device),

@@ -36,6 +36,7 @@ def test_a_start_where_torch_has_clamped_the_probability_is_left(method):
     close(actual.log_evidence, expected.log_evidence, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_step_is_refused_by_laplace_and_exact_under_ep():
     step = Own(lambda f: distributions.Bernoulli(probs=0.05 + 0.9 * (f > 0)))
     model = Prior(rbf(1.0, 4.0), constant(1.0))

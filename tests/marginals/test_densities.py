@@ -173,6 +173,7 @@ def test_botorchs_marginals_are_in_the_users_units():
     )
 
 
+@pytest.mark.slow
 def test_a_mixtures_marginals_have_its_moments_and_its_truth():
     model, truth = oracles.regression(), oracles.regression_truth()
     posterior = gloo.infer(model, hyperparameters="ccd")

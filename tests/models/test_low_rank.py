@@ -105,6 +105,7 @@ class Largest(TorchDispatchMode):
 
 @untrained
 @pytest.mark.parametrize("kind", ["variational", "laplace", slow("ep"), "kernel"])
+@pytest.mark.slow
 def test_many_points_are_streamed_with_a_bar(kind, capsys):
     x, y, likelihood, keywords = problem("gaussian" if kind == "kernel" else "weibull", 12_000)
     points, options = x[:48], {"likelihood_kwargs": keywords, "progress": True}

@@ -15,7 +15,7 @@ from gpytorch_loo.gaussian.low_rank import LowRankPrior
 from gpytorch_loo.models.unstored import UnstoredPrior
 from tests.models import Exact, Prior, close, give_prior, rbf, trainable
 from tests.problems import problem
-from tests.tiers import covering, quick_only
+from tests.tiers import covering
 
 N = 300
 pytestmark = pytest.mark.filterwarnings("ignore:The model is not at the opt", "ignore:Too few val")
@@ -130,7 +130,8 @@ def test_the_evidence_has_the_dense_gradient(kind, both):
         close(first, second, 1e-6)
 
 
-@pytest.mark.parametrize("treatment", quick_only(["map"], ["map", "ccd", "refit"]))
+@pytest.mark.parametrize("treatment", ["map", "ccd", "refit"])
+@pytest.mark.slow
 def test_hyperparameters_move_as_on_the_dense_route(treatment, both):
     x, y, likelihood, _ = problem("gaussian", N)
     model = Exact(x, y, likelihood, LOW_RANK["interpolation"](x))
@@ -155,6 +156,7 @@ class Jittered(Exact):
 
 
 @pytest.mark.parametrize("kind", [Centred, Jittered])
+@pytest.mark.slow
 def test_a_forward_of_the_users_own_keeps_its_answer(kind, both):
     x, y, likelihood, _ = problem("gaussian", 1500)  # more than one run of rows
     model = kind(x, y, likelihood, kernels.RFFKernel(300, 2))
@@ -175,6 +177,15 @@ def test_a_forward_of_the_users_own_keeps_its_answer(kind, both):
 def test_the_dense_route_stays_where_it_is_cheaper_or_more_exact(kernel):
     x, y, likelihood, _ = problem("gaussian", N)
     assert isinstance(prior_of(gloo.infer(Exact(x, y, likelihood, kernel()))), DensePrior)
+
+
+@pytest.mark.slow
+def test_a_grid_in_float32_changes_the_scores_in_the_fourth_decimal(both):
+    x, y, likelihood, _ = problem("gaussian", 4200)
+    kernel = kernels.GridInterpolationKernel(kernels.RBFKernel(), 40, 2, [(-5, 5)] * 2)
+    ours, dense = both(lambda: gloo.infer(Exact(x, y, likelihood, scaled(kernel))))
+    assert isinstance(prior_of(ours), LowRankPrior)
+    close(ours.loo().pointwise, dense.loo().pointwise, 5e-4)
 
 
 def on_grid(sizes, batch=()):

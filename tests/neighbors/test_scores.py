@@ -1,6 +1,7 @@
 """`neighbors=` against the dense route: its scores, and the error that it reports."""
 
 import pickle
+from dataclasses import replace
 
 import gpytorch
 import pytest
@@ -23,7 +24,7 @@ from benchmarks.neighbor_problems import (
     trend,
     uniform,
 )
-from tests.models import Exact, Prior, close, rbf
+from tests.models import Exact, Prior, close, double, rbf
 from tests.problems import problem
 from tests.tiers import covering, quick_only, slow
 
@@ -54,7 +55,7 @@ def line(noise, n=N):
 
 @pytest.mark.parametrize(
     ("noise", "inference", "method"),
-    covering([0.3, "probit", "poisson"], ["ep", "laplace"], ["cavity", "auto", "exact"]),
+    covering(["probit", "poisson", 0.3], ["ep", "laplace"], ["cavity", "auto", "exact"]),
 )
 def test_windows_give_the_dense_scores_and_checks(noise, inference, method):
     near, dense = pair(line(noise), 64, inference=inference, method=method)
@@ -170,12 +171,14 @@ def test_the_reported_error_is_honest_for_few_neighbours(seed, d, lengthscale, c
 
 
 @pytest.mark.parametrize("name", ["Six inputs", "Seasons"])
+@pytest.mark.slow
 def test_windows_that_cannot_work_are_flagged(name):
     with pytest.warns(gloo.ReliabilityWarning, match="neighbors=32, or remove neighbors"):
         near, _ = pair(PROBLEMS[name](1500), 8)
     assert near.flagged.all()
 
 
+@pytest.mark.slow
 def test_auto_stays_within_the_memory_limit_and_says_what_that_costs():
     arguments = PROBLEMS["Seasons"](3000)
     with gloo.memory_limit(0.04), pytest.warns(gloo.ReliabilityWarning, match="a sample of the"):
@@ -209,6 +212,21 @@ def test_a_structure_gives_the_exact_answer_instead():
     near, dense = pair((Prior(kernels.RFFKernel(10, 1)), likelihood, x, y), 1)
     same(near, dense, 1e-12)
     assert near.approximation_error == 0
+
+
+def test_a_list_adds_up_its_members_errors():
+    models = [Exact(x, y, noise, one.covar_module) for one, noise, x, y in (line(0.3), line(0.2))]
+    whole, _ = pair([gpytorch.models.IndependentModelList(*models)], 24)
+    each = [gloo.loo(model, neighbors=24).pointwise for model in models]
+    close(whole.pointwise, torch.cat(each))
+    assert whole.approximation_error > 0
+
+
+def test_compare_does_not_act_on_a_difference_within_the_error():
+    near, _ = pair(line(0.3))
+    worse = replace(near, pointwise=near.pointwise - 0.01, approximation_error=double(9.0))
+    text = " ".join(repr(gloo.compare({1: near, 2: worse})).split())
+    assert "within the error that `neighbors` leaves" in text
 
 
 def test_a_result_is_stored_with_its_error():
@@ -261,6 +279,7 @@ def test_what_neighbours_cannot_do_is_refused(options, message):
         gloo.loo(**arguments | options)
 
 
+@pytest.mark.slow
 def test_a_refusal_names_the_routes_that_fit_and_they_do():
     arguments = line(0.3, 3000)
     with gloo.memory_limit(0.05):

@@ -226,6 +226,7 @@ def test_each_fold_has_its_own_design(kind, groups):
 
 @pytest.mark.filterwarnings("ignore::gpytorch_loo.ConvergenceWarning")
 @pytest.mark.parametrize(("kind", "joint"), covering(["gamma", "weibull"], [False, True]))
+@pytest.mark.slow
 def test_draws_keep_their_weights_and_their_folds(kind, joint, monkeypatch):
     arguments, options = with_priors(kind)
     chains = gloo.MCMC("slice", 15, 10, 2)

@@ -69,6 +69,7 @@ def test_ep_agrees_with_a_loop(kind, family, kernel, solved):
     assert solved
 
 
+@pytest.mark.slow
 def test_a_batch_of_models_shares_its_neighbours(solved):
     x, y, likelihood = series("poisson", (2,))
     kernel = rbf([[[4.0]], [[7.0]]], batch_shape=torch.Size([2]))

@@ -75,6 +75,7 @@ def test_improper_cavities_warn_once_and_their_stand_ins_are_differentiated():
     assert sum("uses stand-ins" in str(warning.message) for warning in caught) == 1
 
 
+@pytest.mark.slow
 def test_gradients_of_fractional_ep():
     prior, likelihood, x, y = outliers(4)
     loo = objective("ep", x, y, likelihood, prior.covar_module, settings=gloo.EP(tolerance=1e-8))

@@ -61,6 +61,7 @@ def test_the_monte_carlo_error_is_the_spread_over_seeds(method):
     assert 0.55 < spread / double([r.mc_error for r in runs]).mean() < 1.7
 
 
+@pytest.mark.slow
 def test_auto_samples_the_folds_where_importance_sampling_fails():
     x, y, noise, _ = problem("gaussian")
     noise.noise, y = 0.1, x[:, 0].sin()
@@ -88,6 +89,7 @@ def test_a_point_that_no_draw_of_its_fold_comes_near_is_flagged():
     assert result.mc_error == torch.inf
 
 
+@pytest.mark.slow
 def test_a_tail_that_no_draw_has_seen_is_flagged():
     """Every draw is far on its label's side, so the weights are equal, and wrong."""
     x, y = 10 * torch.arange(6.0), torch.ones(6)
@@ -99,6 +101,7 @@ def test_a_tail_that_no_draw_has_seen_is_flagged():
 
 
 @pytest.mark.parametrize("inducing", [None, slow(4)])
+@pytest.mark.slow
 def test_predictions_are_those_of_the_closed_form_and_have_gradients(inducing):
     x, y, noise, _ = problem("gaussian")
     model = Exact(x, torch.stack([y, -y]), noise)
@@ -124,6 +127,7 @@ def test_the_seed_alone_decides_the_draws_for_every_kind_of_model():
     assert str(pickle.loads(pickle.dumps(first)).loo()) == str(first.loo())
 
 
+@pytest.mark.slow
 def test_missing_rows_score_zero():
     x, y, noise, _ = problem("gaussian")
     y[3] = torch.nan

@@ -50,6 +50,7 @@ def test_the_latent_samplers_give_orthant_probabilities(sampler, guided, monkeyp
 @pytest.mark.parametrize(
     ("smooth", "groups"), covering([True, False], [None, torch.tensor([0, 1, 1, 2, 2, 2, 3])])
 )
+@pytest.mark.slow
 def test_the_folds_samplers_give_orthant_probabilities(smooth, groups, monkeypatch):
     monkeypatch.setattr("gpytorch_loo.likelihoods.binary.Probit.smooth", smooth)
     arguments, covariance = oracles.probit(7)

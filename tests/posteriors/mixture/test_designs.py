@@ -115,6 +115,7 @@ def test_the_mode_is_that_of_the_logs():
 
 @pytest.mark.filterwarnings("ignore:Too few values")
 @pytest.mark.parametrize(("method", "atol"), [("auto", 0.02), slow("exact", 0.004)])
+@pytest.mark.slow
 def test_groups_leave_the_hyperparameters_posterior_together(method, atol):
     options = {"hyperparameters": "grid", "groups": torch.arange(20) % 5, "method": method}
     result, truth = gloo.loo(oracles.regression(), **options), oracles.regression_truth(folds=5)

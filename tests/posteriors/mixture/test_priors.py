@@ -70,6 +70,7 @@ def test_the_jacobian_gives_back_the_prior_whatever_the_constraint(prior, truth,
         close(weights @ values.log(), [truth.expect(math.log)], 0.01)
 
 
+@pytest.mark.slow
 def test_a_joint_prior_on_a_function_of_the_parameters():
     kernel, mixing = RBFKernel(ard_num_dims=2).double(), double([[1, 0.5], [-1, 2]])
     normal = priors.MultivariateNormalPrior(double([0.3, -0.2]), double([[0.3, 0.1], [0.1, 0.2]]))

@@ -42,6 +42,7 @@ def test_with_one_optimum_both_methods_match_a_loop_of_fits(name):
 
 @pytest.mark.filterwarnings("ignore:A fit of all the rows from the start")
 @pytest.mark.parametrize("method", ["auto", pytest.param("exact", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_on_uscrime_a_single_length_scale_wins_once_the_folds_are_fitted(method):
     models = {}
     for name in "one", "many":
