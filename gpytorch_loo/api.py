@@ -110,9 +110,8 @@ def infer(
     """
     given = Arguments(model, likelihood, x, y, likelihood_kwargs, inducing_points)
     plan = _Plan.of(inference, hyperparameters, seed, Workers(n_jobs, progress))
-    return Posterior(
-        cast(list[ModelPosterior], _infer(given, plan, FoldRequest())[0]), plan.workers
-    )
+    parts, _ = _infer(given, plan, FoldRequest())
+    return Posterior(cast(list[ModelPosterior], parts), plan.workers)
 
 
 def loo(

@@ -33,7 +33,7 @@ _MATRICES = 6  # that the small problem needs for each fold
 _SAVING = 3  # how many times cheaper its factorisation must be than that of the whole problem
 # Multiples of the folds' tolerance: for the small problem's sweeps, for the summed effect of the
 # sites that are held fixed, and for an eigenvalue that is dropped, times a site's precision
-_SWEEPS, _HELD, _DROPPED = 10, 100, 0.1
+_SWEEPS, _HELD, _DROPPED = 10, 10, 0.1
 
 
 def refit_nearby(cv: CrossValidation, wanted: Tensor) -> Iterator[Solved]:
@@ -69,6 +69,8 @@ def _refit(cv: CrossValidation, run: Tensor) -> list[Solved]:
     effects = _effects(cv, members).masked_fill(removed.any(0), torch.inf)
     effects, order = effects.sort()
     rows = order[effects.cumsum(0) > _HELD * tolerance].sort().values
+    if 3 * len(rows) > 2 * n:  # holding so few sites fixed would save little
+        rows = torch.arange(n, device=rows.device)
     if len(rows) > _MOST_ROWS:
         return []
     density = checked_part(cv.density, rows, cv.summary.marginals.mean)

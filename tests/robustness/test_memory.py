@@ -189,7 +189,7 @@ def gib(field):
 def print_the_refusal_under_ulimit():
     import resource
 
-    model = regression(*sample(9000), FewRowsOnly())  # five matrices take 3 GiB
+    model = regression(*sample(13_000), FewRowsOnly())  # even one matrix takes 1.3 GiB
     hard = resource.getrlimit(resource.RLIMIT_AS)[1]
     resource.setrlimit(resource.RLIMIT_AS, (int((gib("VmSize") + 1) * 2**30), hard))
     for call in (gloo.loo, lambda model: gloo.fit(evidence(model))):

@@ -31,10 +31,8 @@ def agrees(result, expected, atol):
 def test_the_latent_samplers_give_orthant_probabilities(sampler, guided, monkeypatch):
     """Without EP's sites, nothing but the sampler brings the draws to the posterior."""
     if not guided:
-        monkeypatch.setattr(
-            "gpytorch_loo.posteriors.mcmc.posterior.preconditioner",
-            lambda p: Sites.flat(p.sites.precision),
-        )
+        flat = property(lambda summary: Sites.flat(summary.sites.precision))
+        monkeypatch.setattr("gpytorch_loo.gaussian.base.Summary.positive_sites", flat)
     arguments, covariance = oracles.probit(8)
     _, _, x, y = arguments
     posterior = gloo.infer(*arguments, inference=gloo.MCMC(sampler, 700, 100, 2))
