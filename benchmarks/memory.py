@@ -160,7 +160,7 @@ CASES = {
     "Dense, EP, 10 groups": Case(partial(classifier, folds=10), 1500),
     "Dense, Laplace, 50 groups": Case(partial(LAPLACE, folds=50), 1500),
     "Dense, Student-t, Laplace": Case(partial(robust, inference="laplace", method="cavity"), 1500),
-    "Kronecker, 20 tasks": Case(lambda n: partial(gloo.loo, Tasks(n)), 1000),
+    "Kronecker, 20 tasks": Case(lambda n: partial(gloo.loo, Tasks(n)), 1000, 1),
     "256 random features": Case(partial(regression, kernel=FEATURES), 100_000, 1),
     "Splits: forecasts, Gaussian": Case(partial(with_splits, regression, "future"), 1500),
     "Splits: forecasts, Laplace": Case(partial(with_splits, LAPLACE, "future"), 1500),

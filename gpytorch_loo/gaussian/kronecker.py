@@ -32,7 +32,7 @@ from .features import spans
 from .members import Members
 from .triangular import diagonal, kronecker
 
-_FACTOR_COPIES = 6  # the factor, its eigenvectors and their squares, and LAPACK's work space
+_FACTOR_COPIES = 9  # the factor, its eigenvectors and their squares, and LAPACK's work space
 _VECTORS, _BLOCKS = 60, 24  # arrays with a value, and with a c x c block, for each row
 _GATHER_COST = 25  # of reading an entry by its index, in multiplications
 _SAME = 1e-12  # the relative difference up to which two sites count as equal

@@ -20,9 +20,9 @@ from .source import DenseSource, require_finite
 from .terms import Index, KernelTerm, terms_of
 
 _TILE_ENTRIES = 4 * 320**2  # of a kernel's temporaries, which should stay in a CPU's cache
-_VECTORS = 600  # of n entries: the panels of the factor's inversion, and the posterior's vectors
+_VECTORS = 1000  # of n entries: tiles of the kernel, panels of the inversion, and the posterior's
 _SWEEP_MATRICES = 3  # the factor, the kernel of the mode's search, and room for negative sites
-_SWEEP_VECTORS = 1200  # the same as `_VECTORS`, with the nodes of a quadrature
+_SWEEP_VECTORS = 1400  # the same as `_VECTORS`, with the nodes of a quadrature
 NOT_IN_PARTS = (
     "The model's kernel cannot be evaluated on a few rows at a time. `forward` must return "
     "covar_module(x) as it is, with any sums and products inside that kernel. In place of a grid "

@@ -271,7 +271,7 @@ def test_a_product_needs_no_dense_matrix_but_its_forecasts_are_refused(kind):
             gloo.loo(model, splits=gloo.splits.Future(model.train_inputs[0][:, 0]))
 
 
-@pytest.mark.parametrize(("family", "matrices"), [("gaussian", 1.7), ("probit", 4.5)])
+@pytest.mark.parametrize(("family", "matrices"), [("gaussian", 2.1), ("probit", 4.5)])
 def test_a_dense_prior_that_is_short_of_memory_keeps_no_kernel_matrix(family, matrices):
     x, y, likelihood, _ = problem(family, 1000)
     arguments = Prior(rbf(0.5, 0.3) + scaled(kernels.PeriodicKernel(), 0.1)), likelihood, x, y
